@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+KERNELS := $(wildcard common/kernels/*.c common/kernels/*.h) common/kernels/build.py
+INSTALLED := $(VENV)/.installed
+DEVELOPING := $(VENV)/.developing
+
+.PHONY: run test lint check packages clean
+
+## Install into .venv and start a target, a volume and its export.
+run: $(INSTALLED)
+	@exec $(BIN)/bassline up
+
+## Install what the tests need, Debian packages too, and run them.
+test: packages $(DEVELOPING)
+	$(BIN)/pytest -n 2 $(PYTEST_ARGS)
+
+lint: $(DEVELOPING)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p build/types/bassline
+	@for part in common target initiator; do ln -sfn ../../../$$part build/types/bassline/; done
+	$(BIN)/mypy -p bassline
+	$(CC) -std=gnu11 -Wall -Wextra -Werror -fsyntax-only common/kernels/*.c
+
+check: lint test
+
+packages:
+	@.ci/install-packages tests/packages.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed")'
+	@$(PYTHON) -c 'import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")' \
+		2>/dev/null || echo python3-venv python3-dev | .ci/install-packages -
+	$(PYTHON) -m venv $(VENV)
+
+$(INSTALLED): pyproject.toml $(KERNELS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(DEVELOPING): pyproject.toml $(KERNELS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $(INSTALLED) $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info common/kernels/*.so
