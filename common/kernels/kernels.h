@@ -1,0 +1,87 @@
+/* What Python sees of the kernels. cffi parses this file, so it holds declarations only.
+ *
+ * A "table" is a list of segments, 12 bytes each: offset (64 bits) and length (32 bits), both
+ * little-endian. Its "data" is the segments' bytes end to end. Every buffer comes with its size
+ * in bytes, and a kernel that is given sizes that disagree does nothing and says so.
+ */
+
+/* segments.c */
+
+struct table_summary {
+    uint64_t start, end; /* the smallest range that holds every segment */
+    uint64_t total;      /* the sum of the lengths */
+    bool ascending;      /* no segment starts before the one ahead of it ends */
+};
+
+/* False if the table is ragged, or a segment is empty or ends past 2^63 - 1. */
+bool table_summarise(const void *table, size_t table_size, struct table_summary *summary);
+
+/* disk.c: each returns 0 or an errno. */
+
+struct disk {
+    int fd;        /* through the page cache */
+    int direct_fd; /* the same file with O_DIRECT, or -1 */
+    uint32_t block; /* a power of two: direct I/O is aligned to it, and writers lock it */
+    uint64_t size;
+};
+
+int disk_read(const struct disk *disk, const void *table, size_t table_size, void *data,
+              size_t data_size);
+/* Never waits for the disk: EAGAIN unless all of it is in the page cache. */
+int disk_read_cached(const struct disk *disk, const void *table, size_t table_size, void *data,
+                     size_t data_size);
+/* The table must ascend, and the caller must hold every block that it touches. */
+int disk_write(const struct disk *disk, const void *table, size_t table_size, const void *data,
+               size_t data_size);
+/* fallocate(2), which the standard library offers only without modes. */
+int disk_punch(const struct disk *disk, uint64_t offset, uint64_t length);
+int disk_zero(const struct disk *disk, uint64_t offset, uint64_t length);
+
+/* pages.c */
+
+struct pages; /* one memory budget */
+struct shelf; /* the pages of one device in it */
+
+struct pages *pages_new(size_t slots, size_t unclean_limit);
+void pages_free(struct pages *pages);
+size_t pages_dirty(const struct pages *pages);
+bool pages_full(const struct pages *pages);
+
+struct shelf *shelf_new(struct pages *pages, uint64_t size, bool whole_pages);
+/* Resize it to nothing first, which gives its slots back. */
+void shelf_free(struct shelf *shelf);
+void shelf_resize(struct shelf *shelf, uint64_t size);
+size_t shelf_dirty_pages(const struct shelf *shelf);
+uint64_t shelf_dirty_bytes(const struct shelf *shelf);
+
+/* Returns how many bytes it took. It stops at a page that would pass the unclean limit and,
+ * with whole_pages, at a page with holes that the write does not cover. */
+size_t shelf_write(struct shelf *shelf, uint64_t offset, const void *data, size_t size);
+/* True if every byte is valid, and then `data` holds them unless it is NULL. */
+bool shelf_read(struct shelf *shelf, uint64_t offset, void *data, size_t size);
+bool shelf_gather(struct shelf *shelf, const void *table, size_t table_size, void *data,
+                  size_t data_size);
+/* Forgets a range, or only its clean bytes. */
+void shelf_discard(struct shelf *shelf, uint64_t offset, uint64_t length, bool keep_dirty);
+
+/* Pins every page that `wanted` touches, and lists in `missing` the sub-blocks with holes that
+ * no other fetch is bringing; `*shared` says whether one is. `missing` needs room for four
+ * segments a page. Returns its size, or -1 with nothing pinned. */
+ssize_t shelf_begin_fetch(struct shelf *shelf, const void *wanted, size_t wanted_size,
+                          void *missing, size_t missing_room, bool *shared);
+/* Fills the holes from `data`; NULL means that the fetch failed. */
+bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_size,
+                     const void *data, size_t data_size);
+void shelf_unpin(struct shelf *shelf, const void *wanted, size_t wanted_size);
+
+/* Both list page numbers in ascending order, up to `room` of them, and return how many. */
+size_t shelf_list_dirty(const struct shelf *shelf, uint64_t *numbers, size_t room);
+size_t shelf_list_unclean(struct shelf *shelf, uint64_t offset, uint64_t length,
+                          uint64_t *numbers, size_t room);
+
+/* Turns the dirty bytes of the listed pages into segments, and marks them as being sent, until
+ * the table or `data_room` is full. Returns how many pages of the list it got through. */
+size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t count, void *table,
+                        size_t table_room, size_t data_room, size_t *table_size);
+/* After a failure the segments are dirty again. */
+void shelf_end_send(struct shelf *shelf, const void *table, size_t table_size, bool failed);
