@@ -1,0 +1,1 @@
+"""What the target and the initiator share. Nothing here is public API."""

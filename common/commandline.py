@@ -1,0 +1,91 @@
+"""What the two commands share: argument types, logging, and failing in one line."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import click
+
+from bassline.common.address import Address
+from bassline.common.errors import BasslineError, one_line, reason
+from bassline.common.sizes import parse_size
+
+T = TypeVar("T")
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+
+
+class Parsed(click.ParamType[T]):
+    """An argument that one of our own parsers reads."""
+
+    def __init__(self, name: str, parse: Callable[[str], T]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> T:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except BasslineError as error:
+            self.fail(str(error), param, ctx)
+
+
+SIZE = Parsed("size", parse_size)
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def address_type(default_port: int) -> Parsed[Address]:
+    return Parsed("host:port", lambda text: Address.parse(text, default_port))
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Several click options as one decorator."""
+
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+class _OneLineFormatter(logging.Formatter):
+    """Names that come from peers cannot forge a line of the log."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
+        return one_line(f"{super().formatMessage(record)}{level}{record.message}")
+
+
+def run_command(group: click.Group, program: str) -> NoReturn:
+    """Runs a command line. Whatever was expected to go wrong ends as one line on stderr."""
+    handler = logging.StreamHandler()
+    # The journal has its own clock.
+    prefix = " " if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
+    handler.setFormatter(
+        _OneLineFormatter(f"{prefix}%(program)s: ".lstrip(), "%F %T", defaults={"program": program})
+    )
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    try:
+        sys.exit(group.main(prog_name=program, standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else program
+        message = " ".join(error.format_message().split("\n"))
+        _fail(program, f"{message} (see `{command} --help`)", error.exit_code)
+    except click.Abort:
+        _fail(program, "interrupted", 130)
+    except BasslineError as error:
+        _fail(program, str(error), 1)
+    except OSError as error:
+        _fail(program, ": ".join(filter(None, (error.filename, reason(error)))), 1)
+
+
+def _fail(program: str, message: str, status: int) -> NoReturn:
+    click.echo(f"{program}: {one_line(message)}", err=True)
+    sys.exit(status)

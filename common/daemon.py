@@ -1,0 +1,63 @@
+"""What both daemons do to be good processes: signals, readiness and memory."""
+
+import asyncio
+import ctypes
+import logging
+import os
+import resource
+import signal
+import socket
+from contextlib import suppress
+
+from bassline.common.limits import MIB
+
+log = logging.getLogger(__name__)
+
+_PR_SET_IO_FLUSHER = 57
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def tune_process() -> None:
+    """Call it before any thread starts, since threads inherit from their parent."""
+    libc = ctypes.CDLL(None)
+    # A daemon under its own host's disk must not be made to write back to that disk when memory
+    # is short. It takes CAP_SYS_RESOURCE, and without it there is nothing else to try.
+    libc.prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+    # Frames come and go by the thousand each second. Left alone, glibc gives their memory back
+    # to the kernel each time, and faulting it in again costs more than the transfer.
+    if hasattr(libc, "mallopt"):
+        libc.mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 * MIB)
+        libc.mallopt(_M_ARENA_MAX, 2)
+    with suppress(OSError, ValueError):
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+class StopSignals:
+    """Takes over SIGTERM and SIGINT, and SIGHUP unless it is being ignored."""
+
+    def __init__(self) -> None:
+        self._received: asyncio.Queue[None] = asyncio.Queue()
+        numbers = [signal.SIGTERM, signal.SIGINT]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            numbers.append(signal.SIGHUP)
+        for number in numbers:
+            asyncio.get_running_loop().add_signal_handler(number, self.trigger)
+
+    def trigger(self) -> None:
+        self._received.put_nowait(None)
+
+    async def next(self) -> None:
+        await self._received.get()
+
+
+def notify(state: str) -> None:
+    """Tells systemd, if it is listening: see sd_notify(3)."""
+    if not (path := os.environ.get("NOTIFY_SOCKET")):
+        return
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.sendto(state.encode(), "\0" + path[1:] if path[0] == "@" else path)
+    except OSError as error:
+        log.warning("cannot notify systemd: %s", error)

@@ -1,0 +1,260 @@
+"""Device: the one interface of everything that holds bytes.
+
+A file, a remote volume and the cache are Devices, and a layer knows only the Devices under it.
+The public methods check bounds and rights once, for all of them, and drop empty requests. A
+subclass implements the underscored ones, and inherits a plain emulation of any that it leaves out.
+
+The contract, which tests/contract holds every Device to:
+
+- Any byte offset and length will do.
+- A request that has returned is seen by every request made after it. Requests that overlap in
+  both time and range land in either order, but never disturb a byte outside their own range.
+- Nothing is durable until flush() returns. It covers every change that returned before it began.
+  Changes reach the disk in any order, so a layer that needs an order flushes in between.
+- A change that fails leaves its own range undefined and the rest as it was.
+- Buffers are handed over, not lent: nobody modifies `data` after passing it in, so that a layer can
+  keep it without a copy. The result of a read is the caller's to keep.
+
+The methods may be run without a Task, and are never cancelled: see eager.py.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator
+from typing import NamedTuple, Self
+
+from bassline.common.eager import run_all
+from bassline.common.errors import BasslineError, DeniedError, InvalidError, UnsupportedError
+from bassline.common.limits import MAX_EXTENTS, MAX_VOLUME_SIZE, MIB
+from bassline.common.segments import Buffer, Segments, chunks
+
+# The emulations work in pieces, so that their memory does not grow with the request.
+_PIECE = MIB
+_PIECES_AT_ONCE = 4
+
+Figures = dict[str, int | float | str]
+
+
+class Extent(NamedTuple):
+    """A run of bytes. A hole reads as zeros; anything else may or may not."""
+
+    offset: int
+    length: int
+    hole: bool
+
+
+class Device(ABC):
+    """A fixed number of bytes that can be read and written at any offset."""
+
+    def __init__(self, name: str, size: int, *, read_only: bool) -> None:
+        self.name = name
+        self.size = size
+        self.read_only = read_only
+        self.closed = False
+
+    async def read(self, offset: int, length: int) -> Buffer:
+        """Exactly `length` bytes from `offset`."""
+        self._check(offset, length)
+        return await self._read(offset, length) if length else b""
+
+    async def write(self, offset: int, data: Buffer) -> None:
+        """Stores `data` at `offset`. It is durable after the next flush."""
+        self._check(offset, len(data), changing=True)
+        if data:
+            await self._write(offset, data)
+
+    async def read_segments(self, segments: Segments) -> Buffer:
+        """The bytes of many ranges, end to end."""
+        self._check(0, segments.end)
+        return await self._read_segments(segments) if segments.total else b""
+
+    async def write_segments(self, segments: Segments, data: Buffer) -> None:
+        """Many writes at once. The segments must ascend and not overlap."""
+        self._check(segments.start, segments.end - segments.start, changing=True)
+        if not segments.ascending or segments.total != len(data):
+            raise InvalidError("segments must ascend, not overlap, and add up to their data")
+        if data:
+            await self._write_segments(segments, data)
+
+    async def zero(
+        self, offset: int, length: int, *, allocate: bool = False, fast: bool = False
+    ) -> None:
+        """Makes a range read as zeros, and gives its space back unless `allocate`.
+
+        With `fast`, raises UnsupportedError and changes nothing if that means writing them out.
+        """
+        self._check(offset, length, changing=True)
+        if length:
+            await self._zero(offset, length, allocate, fast)
+
+    async def trim(self, offset: int, length: int) -> None:
+        """Gives a range's space back if it can. What the range then holds is undefined."""
+        self._check(offset, length, changing=True)
+        if length:
+            await self._trim(offset, length)
+
+    async def copy_from(
+        self, source: "Device", source_offset: int, offset: int, length: int
+    ) -> None:
+        """Copies a range and its holes, on the target itself if both devices live there."""
+        source._check(source_offset, length)
+        self._check(offset, length, changing=True)
+        if source is self and abs(source_offset - offset) < length:
+            raise InvalidError(f"a copy within {self.name} must not overlap itself")
+        if length:
+            await self._copy_from(await source.origin(), source_offset, offset, length)
+
+    async def flush(self) -> None:
+        """Makes every change that has returned durable."""
+        self._check(0, 0)
+        if not self.read_only:
+            await self._flush()
+
+    async def extents(self, offset: int, length: int, limit: int = MAX_EXTENTS) -> list[Extent]:
+        """From one to `limit` consecutive extents at `offset`, which may not cover `length`."""
+        self._check(offset, length)
+        limit = min(max(limit, 1), MAX_EXTENTS)
+        return await self._extents(offset, length, limit) if length else []
+
+    async def all_extents(self, offset: int, length: int) -> AsyncIterator[Extent]:
+        """The extents of the whole range."""
+        end = offset + length
+        while offset < end:
+            for extent in await self.extents(offset, end - offset):
+                offset += extent.length
+                yield extent
+
+    async def prefetch(self, offset: int, length: int) -> None:
+        """A hint that a range will be read soon."""
+        self._check(offset, length)
+        if length:
+            await self._prefetch(offset, length)
+
+    async def resize(self, size: int) -> None:
+        """Cuts the end off or adds zeros to it, durably."""
+        self._check(0, 0, changing=True)
+        if not 0 <= size <= MAX_VOLUME_SIZE:
+            raise InvalidError(f"a size must be between 0 and {MAX_VOLUME_SIZE} bytes, not {size}")
+        await self._resize(size)
+
+    async def close(self) -> None:
+        """Flushes and lets go, also of the devices below. It lets go even if the flush fails."""
+        if self.closed:
+            return
+        self.closed = True
+        try:
+            if not self.read_only:
+                await self._flush()
+        finally:
+            await self._release()
+
+    async def abandon(self) -> None:
+        """Lets go without a flush."""
+        if not self.closed:
+            self.closed = True
+            await self._release()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    # What a layer asks of the device under it.
+
+    async def origin(self) -> "Device":
+        """The lowest device that has this one's bytes at the same offsets, brought up to date."""
+        return self
+
+    @property
+    def online(self) -> bool:
+        """Whether bytes that were read earlier can be trusted to be current."""
+        return True
+
+    @property
+    def outage(self) -> BasslineError | None:
+        """Why requests fail at once, if the device has been offline too long or for good."""
+        return None
+
+    async def wait_online(self) -> None:
+        """Returns when the device is online, or raises why it is not."""
+        return
+
+    def figures(self) -> Figures:
+        """Counters of this device and those below, by the names in docs/operations.md."""
+        return {}
+
+    # What a subclass provides. Ranges are in bounds and not empty.
+
+    @abstractmethod
+    async def _read(self, offset: int, length: int) -> Buffer: ...
+
+    @abstractmethod
+    async def _write(self, offset: int, data: Buffer) -> None: ...
+
+    @abstractmethod
+    async def _flush(self) -> None: ...
+
+    @abstractmethod
+    async def _release(self) -> None: ...
+
+    async def _read_segments(self, segments: Segments) -> Buffer:
+        async def read_into(offset: int, part: memoryview) -> None:
+            part[:] = await self._read(offset, len(part))
+
+        data = bytearray(segments.total)
+        await run_all((read_into(*part) for part in segments.with_data(data)), _PIECES_AT_ONCE)
+        return data
+
+    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
+        await run_all((self._write(*part) for part in segments.with_data(data)), _PIECES_AT_ONCE)
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        if fast:
+            raise UnsupportedError(f"{self.name} cannot zero faster than it writes")
+        zeros = memoryview(bytes(min(length, _PIECE)))
+        writes = (self._write(at, zeros[:size]) for at, size in chunks(offset, length, _PIECE))
+        await run_all(writes, _PIECES_AT_ONCE)
+
+    async def _trim(self, offset: int, length: int) -> None:
+        return
+
+    async def _copy_from(
+        self, source: "Device", source_offset: int, offset: int, length: int
+    ) -> None:
+        shift = offset - source_offset
+        async for extent in source.all_extents(source_offset, length):
+            if extent.hole:
+                await self._zero(extent.offset + shift, extent.length, False, False)
+            else:
+                pieces = chunks(extent.offset, extent.length, _PIECE)
+                copies = (self._copy_piece(source, at, at + shift, size) for at, size in pieces)
+                await run_all(copies, _PIECES_AT_ONCE)
+
+    async def _copy_piece(
+        self, source: "Device", source_offset: int, offset: int, length: int
+    ) -> None:
+        data = await source.read(source_offset, length)
+        if bytes(length).startswith(data):  # all zeros, at the speed of memcmp
+            await self._zero(offset, length, False, False)
+        else:
+            await self._write(offset, data)
+
+    async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
+        return [Extent(offset, length, hole=False)]
+
+    async def _prefetch(self, offset: int, length: int) -> None:
+        return
+
+    async def _resize(self, size: int) -> None:
+        raise UnsupportedError(f"{self.name} cannot be resized")
+
+    def _check(self, offset: int, length: int, *, changing: bool = False) -> None:
+        if self.closed:
+            raise InvalidError(f"{self.name} is closed")
+        if changing and self.read_only:
+            raise DeniedError(f"{self.name} is read-only")
+        if offset < 0 or length < 0 or offset + length > self.size:
+            raise InvalidError(
+                f"{length} bytes at offset {offset} lie outside {self.name}, "
+                f"which has {self.size} bytes"
+            )

@@ -1,0 +1,83 @@
+"""The base of a Device that has the same bytes, at the same offsets, as the one under it."""
+
+from typing import TypeVar
+
+from bassline.common.device import Device, Extent, Figures
+from bassline.common.eager import Job
+from bassline.common.errors import BasslineError
+from bassline.common.segments import Buffer, Segments
+
+T = TypeVar("T")
+
+
+class Layer(Device):
+    """Passes every request down. A subclass overrides some requests, or `_pass` for all."""
+
+    def __init__(self, lower: Device) -> None:
+        super().__init__(lower.name, lower.size, read_only=lower.read_only)
+        self.lower = lower
+
+    async def _pass(self, request: Job[T], *, changing: bool = False) -> T:
+        return await request
+
+    async def origin(self) -> Device:
+        return await self._pass(self.lower.origin())
+
+    @property
+    def online(self) -> bool:
+        return self.lower.online
+
+    @property
+    def outage(self) -> BasslineError | None:
+        return self.lower.outage
+
+    async def wait_online(self) -> None:
+        await self._pass(self.lower.wait_online())
+
+    def figures(self) -> Figures:
+        return self.lower.figures()
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        return await self._pass(self.lower.read(offset, length))
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        await self._pass(self.lower.write(offset, data), changing=True)
+
+    async def _read_segments(self, segments: Segments) -> Buffer:
+        return await self._pass(self.lower.read_segments(segments))
+
+    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
+        await self._pass(self.lower.write_segments(segments, data), changing=True)
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        request = self.lower.zero(offset, length, allocate=allocate, fast=fast)
+        await self._pass(request, changing=True)
+
+    async def _trim(self, offset: int, length: int) -> None:
+        await self._pass(self.lower.trim(offset, length), changing=True)
+
+    async def _copy_from(
+        self, source: Device, source_offset: int, offset: int, length: int
+    ) -> None:
+        await self._pass(self.lower.copy_from(source, source_offset, offset, length), changing=True)
+
+    async def _flush(self) -> None:
+        await self._pass(self.lower.flush())
+
+    async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
+        return await self._pass(self.lower.extents(offset, length, limit))
+
+    async def _prefetch(self, offset: int, length: int) -> None:
+        await self._pass(self.lower.prefetch(offset, length))
+
+    async def _resize(self, size: int) -> None:
+        await self._pass(self._resize_lower(size))
+
+    async def _resize_lower(self, size: int) -> None:
+        try:
+            await self.lower.resize(size)
+        finally:
+            self.size = self.lower.size
+
+    async def _release(self) -> None:
+        await self._pass(self.lower.abandon())

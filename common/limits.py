@@ -1,0 +1,60 @@
+"""The limits that users and peers can run into, each with its reason.
+
+docs/operations.md lists them for operators. Tuning that nobody can see from outside stays beside
+the code that it tunes.
+"""
+
+KIB = 1 << 10
+MIB = 1 << 20
+GIB = 1 << 30
+
+# File offsets are signed 64-bit numbers.
+MAX_VOLUME_SIZE = (1 << 63) - 1
+# The longest export name that NBD guarantees is 4096 bytes; this leaves room for a URI.
+MAX_NAME_BYTES = 1024
+
+# The wire protocol.
+
+# Data in one frame. A megabyte at any alignment fits, and one digest takes about 0.1 ms, which
+# is how long the frame holds up the event loop.
+MAX_FRAME_DATA = 2 * MIB
+# A frame's data in 128-byte segments. Shorter ones cost the target more than a new frame does.
+MAX_SEGMENTS = MAX_FRAME_DATA // 128
+# A copy cannot be interrupted, and a takeover waits for it: about a second on a slow disk.
+MAX_COPY = 128 * MIB
+# Extents in one reply, which is then at most 144 KiB and takes milliseconds to collect.
+MAX_EXTENTS = 16384
+# A stranger can make the target hold this much for LOGIN_SECONDS, and no more.
+MAX_LOGIN_PAYLOAD = 4 * KIB
+LOGIN_SECONDS = 10.0
+# The command window. 16 MiB fills a 100 Gbit/s link with a round trip of 1.3 ms, and it is
+# what one connection can make the target hold.
+WINDOW_REQUESTS = 256
+WINDOW_BYTES = 16 * MIB
+# A peer is dead after this many keep-alive intervals of silence. The initiator's count is the
+# lower, so it stops serving cached bytes before the target can give its volume away.
+KEEPALIVE_SECONDS = 5.0
+INITIATOR_PATIENCE = 3
+TARGET_PATIENCE = 4
+
+# The target.
+
+MAX_CONNECTIONS = 1024
+# Per connection: four chains of a thousand layers.
+MAX_OPEN_VOLUMES = 4096
+
+# The NBD server.
+
+# The largest request that the specification tells clients they may assume.
+NBD_MAX_PAYLOAD = 32 * MIB
+# An export name, and a generous list of queries.
+NBD_MAX_OPTION = 64 * KIB
+NBD_MAX_CONNECTIONS = 64
+# Requests in flight on one connection: twice the queue of the kernel's client.
+NBD_MAX_REQUESTS = 256
+# What a connection may have in flight without asking. Beyond it, all connections share one
+# NBD_MAX_PAYLOAD.
+NBD_ALLOWANCE = 256 * KIB
+# A client that holds shared memory without moving is dropped once it has kept others waiting
+# for this long.
+NBD_STALL_SECONDS = 30.0

@@ -1,0 +1,41 @@
+"""Prometheus metrics. Daemons count in plain integers, which are read only when scraped."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
+from prometheus_client.registry import Collector
+
+from bassline.common.address import Address
+from bassline.common.errors import trying_to
+
+_SCRAPE_SECONDS = 10
+
+
+class _OnLoop(Collector):
+    """Scrapes arrive on a thread, and the daemon's state belongs to the event loop."""
+
+    def __init__(self, snapshot: Callable[[], Iterable[Metric]]) -> None:
+        self._snapshot = snapshot
+        self._loop = asyncio.get_running_loop()
+
+    def collect(self) -> Iterable[Metric]:
+        return asyncio.run_coroutine_threadsafe(self._take(), self._loop).result(_SCRAPE_SECONDS)
+
+    async def _take(self) -> list[Metric]:
+        return list(self._snapshot())
+
+
+@contextmanager
+def serving_metrics(address: Address, snapshot: Callable[[], Iterable[Metric]]) -> Iterator[None]:
+    registry = CollectorRegistry()
+    registry.register(_OnLoop(snapshot))
+    ProcessCollector(registry=registry)
+    with trying_to(f"serve metrics on {address}"):
+        server, _ = start_http_server(address.port, address.host, registry)
+    try:
+        yield
+    finally:
+        server.shutdown()
+        server.server_close()

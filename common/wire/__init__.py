@@ -1,0 +1,1 @@
+"""The BASS wire protocol, as docs/protocol.md specifies it."""

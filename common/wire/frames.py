@@ -1,0 +1,145 @@
+"""Frames to bytes and back. There is no I/O here.
+
+The header carries its own digest, which is checked before its payload length is believed, and the
+payload's. A frame that fails either is never handed on: the stream ends with a ProtocolError.
+"""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from crc32c import crc32c
+
+from bassline.common import errors
+from bassline.common.errors import BasslineError, ProtocolError
+from bassline.common.inbox import Inbox
+from bassline.common.limits import MAX_FRAME_DATA, MAX_LOGIN_PAYLOAD, MAX_SEGMENTS
+from bassline.common.segments import ENTRY, Buffer
+
+MAGIC = b"BL"
+VERSION = 1
+MAX_PAYLOAD = MAX_FRAME_DATA + MAX_SEGMENTS * ENTRY.size
+
+# magic, op, flags, status, handle, tag, payload length, offset, length, payload digest
+_FIELDS = struct.Struct("<2sBBHHIIQQI")
+_HEADER = struct.Struct(f"<{_FIELDS.size}sI")
+HEADER_SIZE = _HEADER.size
+
+
+class Op(IntEnum):
+    LOGIN = 0x01
+    PROVE = 0x02
+    KEEPALIVE = 0x03
+    LOGOUT = 0x04
+
+    LIST = 0x10
+    INFO = 0x11
+    CREATE = 0x12
+    REMOVE = 0x13
+    OPEN = 0x14
+    CLOSE = 0x15
+
+    READ = 0x20
+    READ_SEGMENTS = 0x21
+    WRITE = 0x22
+    WRITE_SEGMENTS = 0x23
+    ZERO = 0x24
+    TRIM = 0x25
+    COPY = 0x26
+    FLUSH = 0x27
+    EXTENTS = 0x28
+    RESIZE = 0x29
+
+    REPLY = 0x80
+
+
+class Flag:
+    """Plain numbers: arithmetic on an IntFlag costs more than the rest of a frame."""
+
+    FUA = 1
+    ALLOCATE = 2
+    FAST = 4
+    # In a reply: changes since the handle's last flush may be lost.
+    LOST = 1
+
+
+STATUSES: dict[int, type[BasslineError]] = {
+    1: errors.StorageError,
+    2: errors.NoSpaceError,
+    3: errors.InvalidError,
+    4: errors.UnsupportedError,
+    5: errors.NotFoundError,
+    6: errors.ExistsError,
+    7: errors.DeniedError,
+    8: errors.BusyError,
+    9: errors.FencedError,
+}
+_STATUS_OF = {kind: status for status, kind in STATUSES.items()}
+
+
+class Frame(NamedTuple):
+    op: int
+    handle: int = 0
+    offset: int = 0
+    length: int = 0
+    payload: Buffer = b""
+    flags: int = 0
+    status: int = 0
+    tag: int = 0
+
+    @property
+    def weight(self) -> int:
+        """What a request counts for in the command window: its payload and its reply's data."""
+        reading = self.op in (Op.READ, Op.READ_SEGMENTS)
+        return len(self.payload) + (min(self.length, MAX_FRAME_DATA) if reading else 0)
+
+
+def error_reply(error: BasslineError, flags: int = 0) -> Frame:
+    message = str(error).encode(errors="backslashreplace")[:MAX_LOGIN_PAYLOAD]
+    return Frame(Op.REPLY, payload=message, flags=flags, status=_STATUS_OF.get(type(error), 1))
+
+
+def error_of(reply: Frame) -> BasslineError:
+    kind = STATUSES.get(reply.status, errors.StorageError)
+    return kind(errors.one_line(str(reply.payload[:MAX_LOGIN_PAYLOAD], "utf-8", "replace")))
+
+
+class Codec:
+    """One connection's framing. Login raises `max_payload` and may turn `digests` off."""
+
+    def __init__(self) -> None:
+        self.digests = True
+        self.max_payload = MAX_LOGIN_PAYLOAD
+        self._fields: tuple[int, ...] | None = None
+
+    def header(self, frame: Frame, tag: int, table: bytes = b"") -> bytes:
+        """The header for a payload of `table` followed by the frame's own."""
+        op, handle, offset, length, payload, flags, status, _ = frame
+        digest = crc32c(payload, crc32c(table)) if self.digests else 0
+        size = len(table) + len(payload)
+        fields = _FIELDS.pack(MAGIC, op, flags, status, handle, tag, size, offset, length, digest)
+        return _HEADER.pack(fields, crc32c(fields))
+
+    def decode(self, inbox: Inbox) -> Frame | None:
+        """Takes the next frame, if it is all there."""
+        if self._fields is None:
+            if (header := inbox.unpack(_HEADER)) is None:
+                return None
+            self._fields = self._check_header(*header)
+        op, flags, status, handle, tag, size, offset, length, digest = self._fields
+        if (payload := inbox.take(size)) is None:
+            return None
+        self._fields = None
+        if self.digests and crc32c(payload) != digest:
+            raise ProtocolError("a payload was damaged on the way: its digest is wrong")
+        return Frame(op, handle, offset, length, payload, flags, status, tag)
+
+    def _check_header(self, raw: bytes, digest: int) -> tuple[int, ...]:
+        fields = _FIELDS.unpack(raw)
+        if fields[0] != MAGIC:
+            raise ProtocolError("the peer does not speak the Bassline protocol, or only over TLS")
+        if crc32c(raw) != digest:
+            raise ProtocolError("a header was damaged on the way: its digest is wrong")
+        if fields[6] > self.max_payload:
+            raise ProtocolError(f"a payload of {fields[6]} bytes is over {self.max_payload}")
+        return fields[1:]

@@ -1,0 +1,65 @@
+"""A connection that carries frames and notices a peer that has gone silent."""
+
+import asyncio
+
+from bassline.common.errors import LinkError
+from bassline.common.limits import LOGIN_SECONDS
+from bassline.common.stream import Stream
+from bassline.common.wire.frames import MAX_PAYLOAD, Codec, Frame, Op
+from bassline.common.wire.login import Terms
+
+
+class Link(Stream):
+    """What the two ends have in common."""
+
+    def __init__(self, patience: int) -> None:
+        super().__init__()
+        self.codec = Codec()
+        self.terms = Terms()
+        self.logged_in = False
+        self.lapse = LOGIN_SECONDS
+        """How many seconds of silence mean that the peer is dead."""
+        self._patience = patience
+        self._sent_at_last_tick = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        overdue = LinkError(f"login took more than {LOGIN_SECONDS:g} s")
+        self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
+
+    def begin(self, terms: Terms) -> None:
+        """Leaves the login phase."""
+        self.terms = terms
+        self.logged_in = True
+        self.lapse = self._patience * terms.keepalive_ms / 1000
+        self.codec.digests = terms.digests
+        self.codec.max_payload = MAX_PAYLOAD
+        self._timer.cancel()
+        if self.failure is None:
+            self._schedule_tick()
+
+    def send_frame(self, frame: Frame, tag: int, table: bytes = b"") -> None:
+        header = self.codec.header(frame, tag, table) + table
+        if frame.payload:
+            self.send(header, frame.payload)
+        else:
+            self.send(header)
+
+    def ended(self, failure: LinkError) -> None:
+        self._timer.cancel()
+
+    def _schedule_tick(self) -> None:
+        self._timer = self.loop.call_later(self.terms.keepalive_ms / 2000, self._tick)
+
+    def _tick(self) -> None:
+        """Twice an interval, so that no whole interval passes with nothing sent."""
+        if not self.reading and (not self.congested or self.is_draining()):
+            self.heard_at = self.loop.time()  # it is we who are not listening
+        if self.loop.time() - self.heard_at > self.lapse:
+            self.abort(LinkError(f"nothing was heard for {self.lapse:g} s"))
+            return
+        if self.bytes_sent == self._sent_at_last_tick and not self.congested:
+            self.send_frame(Frame(Op.KEEPALIVE), 0)
+            self.push()
+        self._sent_at_last_tick = self.bytes_sent
+        self._schedule_tick()
