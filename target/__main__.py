@@ -1,0 +1,3 @@
+from bassline.target.cli import main
+
+main()

@@ -1,0 +1,108 @@
+"""Who may log in, and to which volumes."""
+
+import secrets
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Self
+
+from bassline.common.errors import DeniedError, InvalidError
+from bassline.common.limits import MIB
+from bassline.common.textfile import read_secret, read_small_file
+
+_MAX_FILE = 4 * MIB
+_KEYS = ("secret-file", "read-write", "read-only")
+
+
+@dataclass(frozen=True)
+class Grant:
+    """What one initiator must prove, and what it then may do. Volumes are shell patterns."""
+
+    secret: bytes | None = field(repr=False)
+    read_write: tuple[str, ...] = ()
+    read_only: tuple[str, ...] = ()
+
+    def allows(self, volume: str, *, writing: bool) -> bool:
+        patterns = self.read_write if writing else self.read_write + self.read_only
+        return any(fnmatchcase(volume, pattern) for pattern in patterns)
+
+    def require(self, volume: str, *, writing: bool) -> None:
+        if not self.allows(volume, writing=writing):
+            raise DeniedError(
+                f"this initiator may not {'change' if writing else 'read'} {volume}; "
+                "see the target's access file"
+            )
+
+
+class Access:
+    """With no access file, whoever knows the shared secret, if there is one, may do anything."""
+
+    def __init__(
+        self, secret: bytes | None = None, initiators: Mapping[str, Grant] | None = None
+    ) -> None:
+        self._secret, self._initiators = secret, initiators
+
+    @classmethod
+    def load(cls, secret: bytes | None, path: Path, *, certified: bool) -> Self:
+        """`certified` says that initiators prove their names with TLS certificates."""
+        initiators = {}
+        for name, entry in _read_entries(path).items():
+            grant = _read_grant(entry, path, name)
+            if grant.secret is None and not certified:
+                raise InvalidError(
+                    f"{path}: anyone could claim to be {name}; "
+                    "give it a secret-file of its own, or use --tls-client-ca"
+                )
+            initiators[name] = replace(grant, secret=grant.secret or secret)
+        return cls(secret, initiators)
+
+    @property
+    def authenticates(self) -> bool:
+        return self._secret is not None or self._initiators is not None
+
+    def grant_for(self, name: str) -> Grant:
+        if self._initiators is None:
+            return Grant(self._secret, read_write=("*",))
+        # A stranger gets a secret that nobody knows, and so learns nothing about the names.
+        return self._initiators.get(name) or Grant(secrets.token_bytes(32))
+
+
+def _read_entries(path: Path) -> dict[str, object]:
+    try:
+        document = tomllib.loads(read_small_file(path, _MAX_FILE).decode())
+    except UnicodeError:
+        raise InvalidError(f"{path} is not UTF-8; save it in that encoding") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InvalidError(f"{path} is not valid TOML: {error}") from None
+    entries = document.pop("initiators", None)
+    if document:
+        raise InvalidError(f"{path}: unknown key {next(iter(document))!r}; use [initiators.NAME]")
+    if not isinstance(entries, dict) or not entries:
+        raise InvalidError(f"{path} names no initiator; add an [initiators.NAME] table")
+    return entries
+
+
+def _read_grant(entry: object, path: Path, name: str) -> Grant:
+    where = f"{path}: initiator {name}"
+    if not isinstance(entry, dict):
+        raise InvalidError(f"{where} is not a table; write [initiators.{name}]")
+    for key, value in entry.items():
+        if key not in _KEYS:
+            quoting = "a name with dots needs quotes" if isinstance(value, dict) else ""
+            cure = quoting or f"the keys are {', '.join(_KEYS)}"
+            raise InvalidError(f"{where} has the unknown key {key!r}; {cure}")
+
+    def patterns(key: str) -> tuple[str, ...]:
+        value = entry.get(key, [])
+        value = [value] if isinstance(value, str) else value
+        if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
+            raise InvalidError(f'{where}: {key} must list volumes, like ["web/*", "db.img"]')
+        return tuple(value)
+
+    secret_file = entry.get("secret-file")
+    if not isinstance(secret_file, str | None) or "\0" in (secret_file or ""):
+        raise InvalidError(f"{where}: secret-file must be a path in quotes")
+    secret = None if secret_file is None else read_secret(path.parent / secret_file)
+    return Grant(secret, patterns("read-write"), patterns("read-only"))

@@ -1,0 +1,141 @@
+"""One initiator's connection: login, then requests within the command window."""
+
+import asyncio
+import logging
+from collections import Counter
+from dataclasses import dataclass, field
+
+from bassline.common.eager import detach, launch
+from bassline.common.errors import BasslineError, BusyError, LinkError, ProtocolError
+from bassline.common.limits import MAX_CONNECTIONS, TARGET_PATIENCE
+from bassline.common.wire.frames import Frame, Op, error_reply
+from bassline.common.wire.link import Link
+from bassline.target.access import Access
+from bassline.target.leases import Leases
+from bassline.target.login import Login
+from bassline.target.requests import Requests
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Target:
+    """What all connections share."""
+
+    leases: Leases
+    access: Access = field(default_factory=Access)
+    connections: set["Connection"] = field(default_factory=set)
+    requests: Counter[int] = field(default_factory=Counter)
+    """Requests answered, by operation."""
+    counts: Counter[str] = field(default_factory=Counter)
+    """Failures, and the bytes of connections that have ended."""
+
+    async def shut_down(self) -> list[BasslineError]:
+        """Drops every initiator and flushes every volume. Gives the flushes that failed."""
+        releasing = detach(self.leases.release_all())
+        for connection in list(self.connections):
+            connection.abort(LinkError("the target is shutting down"))
+        return await releasing
+
+
+class Connection(Link):
+    def __init__(self, target: Target) -> None:
+        super().__init__(TARGET_PATIENCE)
+        self._target = target
+        self._requests: Requests | None = None
+        self._in_flight = self._weight = 0
+        self._logout_tag: int | None = None
+
+    @property
+    def title(self) -> str:
+        return f"{self._login.name} at {self.peer}" if self._login.name else self.peer
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._login = Login(self._target.access, _certified_name(transport))
+        self._target.connections.add(self)
+        if len(self._target.connections) > MAX_CONNECTIONS:
+            self._refuse(BusyError(f"the target has its limit of {MAX_CONNECTIONS} connections"), 0)
+
+    def parse(self) -> bool:
+        while self.failure is None and not self.congested and self._within_window():
+            if (frame := self.codec.decode(self.inbox)) is None:
+                return True
+            if self._requests is None:
+                self._log_in(frame)
+            elif frame.op == Op.KEEPALIVE:
+                continue
+            elif self._logout_tag is not None:
+                raise ProtocolError("a request came after logout")
+            elif frame.op == Op.LOGOUT:
+                self._logout_tag = frame.tag
+                self._log_out_when_idle()
+            else:
+                launch(self._serve(self._requests, frame))
+        return False
+
+    def _within_window(self) -> bool:
+        """An initiator that keeps to the window is always read, and so are its keep-alives."""
+        terms = self.terms
+        return self._in_flight <= terms.window_requests and self._weight <= terms.window_bytes
+
+    def _log_in(self, frame: Frame) -> None:
+        try:
+            self.send_frame(Frame(Op.REPLY, payload=self._login.answer(frame)), frame.tag)
+        except BasslineError as error:
+            self._target.counts["refused_logins"] += 1
+            self._refuse(error, frame.tag)
+            return
+        if self._login.done:
+            self.begin(self._login.terms)
+            self._requests = Requests(self._target.leases, self, self._login.grant)
+            log.info("%s logged in", self.title)
+
+    def _refuse(self, error: BasslineError, tag: int) -> None:
+        self.send_frame(error_reply(error), tag)
+        self.finish(LinkError(f"refused: {error}"))
+
+    async def _serve(self, requests: Requests, frame: Frame) -> None:
+        weight = frame.weight
+        self._in_flight += 1
+        self._weight += weight
+        try:
+            reply = await requests.answer(frame)
+        except LinkError as error:
+            self.abort(error)
+            return
+        except Exception:
+            self.abort(LinkError("the target has a bug"))  # rather than never answer
+            raise
+        self.send_frame(reply, frame.tag)
+        self._in_flight -= 1
+        self._weight -= weight
+        self._target.requests[frame.op] += 1
+        if reply.status:
+            self._target.counts["failed_requests"] += 1
+        if self._logout_tag is not None:
+            self._log_out_when_idle()
+        if not self.reading:
+            self.proceed()
+
+    def _log_out_when_idle(self) -> None:
+        if not self._in_flight and self._logout_tag is not None:
+            self.send_frame(Frame(Op.REPLY), self._logout_tag)
+            self.finish(LinkError("logged out"))
+
+    def ended(self, failure: LinkError) -> None:
+        super().ended(failure)
+        self._target.connections.discard(self)
+        self._target.counts.update(received_bytes=self.bytes_received, sent_bytes=self.bytes_sent)
+        if self._requests is not None:
+            self._requests.release_all()
+        if self.bytes_received:  # not for a port check
+            log.info("%s: %s", self.title, failure)
+
+
+def _certified_name(transport: asyncio.BaseTransport) -> str | None:
+    """The common name in the initiator's certificate, if TLS has verified one."""
+    if not (certificate := transport.get_extra_info("peercert")):
+        return None
+    subject = dict(pair for part in certificate["subject"] for pair in part)
+    return str(subject.get("commonName") or "(no common name)")

@@ -1,0 +1,65 @@
+"""The life of a target process: listen, serve until told to stop, flush."""
+
+import asyncio
+import logging
+import socket
+import ssl
+import sys
+from contextlib import ExitStack
+
+from bassline.common.address import Address
+from bassline.common.daemon import StopSignals, notify
+from bassline.common.errors import StorageError, trying_to
+from bassline.common.limits import LOGIN_SECONDS, MAX_CONNECTIONS
+from bassline.target.connection import Connection, Target
+
+log = logging.getLogger(__name__)
+
+
+async def listen(
+    target: Target, listener: socket.socket, tls: ssl.SSLContext | None = None
+) -> asyncio.Server:
+    with trying_to(f"listen on {Address(*listener.getsockname()[:2])}"):
+        return await asyncio.get_running_loop().create_server(
+            lambda: Connection(target),
+            sock=listener,
+            backlog=MAX_CONNECTIONS,
+            ssl=tls,
+            ssl_handshake_timeout=LOGIN_SECONDS if tls else None,
+        )
+
+
+async def serve(
+    target: Target,
+    listener: socket.socket,
+    *,
+    tls: ssl.SSLContext | None = None,
+    metrics: Address | None = None,
+    embedded: bool = False,
+) -> None:
+    """An embedded target also stops when its parent does, which it sees as the end of stdin."""
+    signals, loop = StopSignals(), asyncio.get_running_loop()
+
+    def on_parent_gone() -> None:
+        loop.remove_reader(sys.stdin)
+        signals.trigger()
+
+    if embedded:
+        loop.add_reader(sys.stdin, on_parent_gone)
+    with ExitStack() as stack:
+        if metrics is not None:
+            from bassline.common.metrics import serving_metrics
+            from bassline.target.metrics import collect
+
+            stack.enter_context(serving_metrics(metrics, lambda: collect(target)))
+        address = Address(*listener.getsockname()[:2])
+        server = await listen(target, listener, tls)
+        log.info("listening on %s%s", address, " with TLS" if tls else "")
+        notify("READY=1")
+        await signals.next()
+        notify("STOPPING=1")
+        server.close()
+        if failures := await target.shut_down():
+            raise StorageError(
+                f"{failures[0]}; initiators that are still running will send their writes again"
+            )

@@ -1,0 +1,179 @@
+"""A folder as a Store: each file under it is a volume, and so are named block devices.
+
+A name is never trusted to lead where it seems to. It is opened with O_PATH, which has no side
+effects, and used only if the kernel then says that the descriptor lies inside the pool.
+"""
+
+import hashlib
+import os
+import stat
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from bassline.common.disk.device import FileDevice
+from bassline.common.disk.file import File
+from bassline.common.disk.paths import create_file, path_descriptor, path_of, sync_folder
+from bassline.common.disk.threads import blocking
+from bassline.common.errors import (
+    BasslineError,
+    DeniedError,
+    ExistsError,
+    InvalidError,
+    NotFoundError,
+    trying_to,
+)
+from bassline.common.names import check_volume_name
+from bassline.target import epochs
+from bassline.target.store import Epoch, Store, StoredVolume, VolumeInfo
+
+STATE_FOLDER = ".bassline"
+
+
+class FolderStore(Store):
+    def __init__(
+        self, root: Path, devices: Mapping[str, Path] | None = None, *, direct: bool = False
+    ) -> None:
+        if not root.is_dir():
+            raise NotFoundError(f"{root} is not a folder; make it with: mkdir -p {root}")
+        self._root = root.resolve()
+        self._devices = dict(devices or {})
+        self._direct = direct
+        for name, path in self._devices.items():
+            if os.path.lexists(self._root / check_volume_name(name)):
+                raise ExistsError(f"the pool has a file named {name}; name the device otherwise")
+            with trying_to(f"use {path}"):
+                if not stat.S_ISBLK(path.stat().st_mode):
+                    raise InvalidError(f"{path} is not a block device; files belong in the pool")
+
+    async def volumes(self) -> list[VolumeInfo]:
+        return await blocking("list the pool", self._volumes)
+
+    async def info(self, name: str) -> VolumeInfo:
+        return await blocking(f"examine {name}", self._info, name)
+
+    async def create(self, name: str, size: int) -> None:
+        await blocking(f"create {name}", self._create, name, size)
+
+    async def remove(self, name: str) -> None:
+        await blocking(f"remove {name}", self._remove, name)
+
+    async def open(self, name: str, *, writable: bool) -> StoredVolume:
+        return _FolderVolume(*await blocking(f"open {name}", self._open, name, writable))
+
+    # These run on a thread.
+
+    def _volumes(self) -> list[VolumeInfo]:
+        names = list(self._devices)
+        for folder, _, files in os.walk(self._root):
+            names += (str(Path(folder, file).relative_to(self._root)) for file in files)
+        found = []
+        for name in sorted(names):
+            with suppress(OSError, BasslineError):  # sockets, stray links and our own records
+                found.append(self._info(check_volume_name(name)))
+        return found
+
+    def _info(self, name: str) -> VolumeInfo:
+        with self._locate_volume(name) as fd:
+            status = os.fstat(fd)
+        if stat.S_ISREG(status.st_mode):
+            identity = status.st_dev, status.st_ino
+            return VolumeInfo(name, status.st_size, status.st_blocks * 512, identity)
+        with self._devices[name].open("rb", buffering=0) as device:
+            size = device.seek(0, os.SEEK_END)
+        return VolumeInfo(name, size, size, status.st_rdev)
+
+    def _create(self, name: str, size: int) -> None:
+        if name in self._devices:
+            raise ExistsError(f"{name} already names a block device; choose another name")
+        path = Path(name)
+        if path.parts[0] == STATE_FOLDER:
+            raise DeniedError(f"{STATE_FOLDER} is the target's own; choose another name")
+        with ExitStack() as stack:
+            folder = stack.enter_context(self._locate("."))
+            for parent in reversed(path.parents[:-1]):
+                with suppress(FileExistsError):
+                    os.mkdir(parent.name, dir_fd=folder)
+                    sync_folder(path_of(folder))
+                folder = stack.enter_context(self._locate(str(parent)))
+            create_file(path_of(folder) / path.name, name, size)
+        with self._locate_volume(name) as fd:  # its inode may have been another volume's
+            self._record_of(name, fd).unlink(missing_ok=True)
+
+    def _remove(self, name: str) -> None:
+        if name in self._devices:
+            raise DeniedError(f"{name} is a block device; drop its --device option instead")
+        path = Path(name)
+        with (
+            self._locate_volume(name) as fd,
+            closing(File(fd, name, writable=True)),  # for its locks
+            self._locate(str(path.parent)) as folder,
+        ):
+            os.unlink(path.name, dir_fd=folder)
+            sync_folder(path_of(folder))
+            if not os.fstat(fd).st_nlink:
+                self._record_of(name, fd).unlink(missing_ok=True)
+
+    def _open(self, name: str, writable: bool) -> tuple[File, Path]:
+        with self._locate_volume(name) as fd:
+            record = self._record_of(name, fd)
+            return File(fd, name, writable=writable, direct=self._direct), record
+
+    def _record_of(self, name: str, fd: int) -> Path:
+        """By inode, which follows a file through renames and links and does not pass to one that
+        is moved into its place; by name where inodes could clash, outside the pool's file system.
+        """
+        status = os.fstat(fd)
+        if stat.S_ISREG(status.st_mode) and status.st_dev == self._root.stat().st_dev:
+            key = f"inode-{status.st_ino}"
+        else:
+            known_as = name if name in self._devices else self._resolve(fd)
+            key = f"name-{hashlib.sha256(os.fsencode(known_as)).hexdigest()}"
+        return self._root / STATE_FOLDER / key
+
+    @contextmanager
+    def _locate_volume(self, name: str) -> Iterator[int]:
+        if name in self._devices:
+            with path_descriptor(self._devices[name]) as fd:
+                yield fd
+            return
+        with self._locate(name) as fd:
+            if not stat.S_ISREG(os.fstat(fd).st_mode):
+                raise InvalidError(f"{name} is not a volume: it is not a plain file")
+            yield fd
+
+    @contextmanager
+    def _locate(self, name: str) -> Iterator[int]:
+        with ExitStack() as stack:
+            try:
+                fd = stack.enter_context(path_descriptor(self._root / name))
+                inside = self._resolve(fd).parts[:1] != (STATE_FOLDER,)
+            except (FileNotFoundError, NotADirectoryError, ValueError):
+                inside = False
+            if not inside:  # one answer for both, so that nothing outside can be probed
+                raise NotFoundError(
+                    f"there is no volume {name} inside the pool; see `bassline volume list`"
+                )
+            yield fd
+
+    def _resolve(self, fd: int) -> Path:
+        """Where in the pool a descriptor really is. ValueError if it is not."""
+        return path_of(fd).readlink().relative_to(self._root)
+
+
+class _FolderVolume(StoredVolume):
+    def __init__(self, file: File, record: Path) -> None:
+        self.device = FileDevice(file)
+        self._file, self._record = file, record
+
+    async def read_epoch(self) -> Epoch:
+        attempt = f"read who last wrote {self._file.name}"
+        return await blocking(attempt, epochs.read_record, self._record)
+
+    async def write_epoch(self, epoch: Epoch) -> None:
+        attempt = f"record the writer of {self._file.name} in the pool's {STATE_FOLDER} folder"
+        await blocking(attempt, epochs.write_record, self._record, epoch)
+
+    @property
+    def modified_ns(self) -> int:
+        return self._file.modified_ns

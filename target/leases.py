@@ -1,0 +1,204 @@
+"""Who may use a volume: one writer, or many readers.
+
+Invariants:
+
+- A lease that has ended starts no request, and its volume goes to nobody else until the requests
+  that it had started are over. So a request from a dead connection never lands after a newer one.
+- A writer is recorded durably before it gets its lease. An initiator that comes back can therefore
+  be told, even by a target that has restarted, that someone else has been writing.
+- A writer's lease starts with a flush. All that it reads is then either durable or its own to send
+  again, which is what lets its cache skip the bytes that a write leaves unchanged.
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+from weakref import WeakValueDictionary
+
+from bassline.common.eager import Waiters, detach
+from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.target.store import Epoch, Store, StoredVolume, VolumeInfo
+
+log = logging.getLogger(__name__)
+
+
+class Holder(Protocol):
+    """A connection, as the leases see it."""
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def failure(self) -> LinkError | None: ...
+
+    def abort(self, failure: LinkError) -> None: ...
+
+
+class Resumption(NamedTuple):
+    """What an initiator that comes back knew of the volume."""
+
+    epoch: bytes
+    modified_ns: int | None
+
+
+class Application(NamedTuple):
+    """A request for a lease."""
+
+    name: str
+    writable: bool
+    token: bytes
+    force: bool = False
+    resume: Resumption | None = None
+
+
+class Lease:
+    def __init__(
+        self, holder: Holder, application: Application, volume: StoredVolume, epoch: Epoch
+    ) -> None:
+        self.holder, self.volume, self.epoch = holder, volume, epoch
+        self.writable, self.token = application.writable, application.token
+        self.device = volume.device
+        self.ending: asyncio.Future[BasslineError | None] | None = None
+        self._requests = 0
+        self._drained = Waiters()
+
+    def __enter__(self) -> None:
+        """Counts a request for as long as it runs."""
+        if self.ending is not None:
+            raise FencedError(f"{self.device.name} has been opened again since")
+        self._requests += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._requests -= 1
+        if self.ending is not None and not self._requests:
+            self._drained.wake()
+
+    def end(self) -> asyncio.Future[BasslineError | None]:
+        """Lets running requests finish, flushes and closes. Gives the flush's error, if any."""
+        if self.ending is None:
+            self.ending = detach(self._close())
+        return self.ending
+
+    async def _close(self) -> BasslineError | None:
+        if self._requests:
+            await self._drained.wait()
+        try:
+            await self.device.close()
+        except BasslineError as error:
+            log.error("%s", error)
+            return error
+        return None
+
+
+@dataclass
+class _Seat:
+    """The leases on one volume. It lives as long as they do, or someone waits at it."""
+
+    leases: list[Lease] = field(default_factory=list)
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+class Leases:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self._seats: WeakValueDictionary[Hashable, _Seat] = WeakValueDictionary()
+        self._held: dict[Lease, _Seat] = {}
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def holders(self, volume: VolumeInfo) -> list[Lease]:
+        seat = self._seats.get(volume.identity)
+        return [lease for lease in seat.leases if lease.ending is None] if seat else []
+
+    async def grant(self, holder: Holder, application: Application) -> Lease:
+        seat = await self._seat_of(application.name)
+        async with seat.turn:
+            await self._clear(seat, holder, application)
+            volume = await self.store.open(application.name, writable=application.writable)
+            try:
+                epoch = await _begin_epoch(volume, holder, application)
+            except BaseException:
+                await volume.device.abandon()
+                raise
+            seat.leases.append(lease := Lease(holder, application, volume, epoch))
+            self._held[lease] = seat
+            return lease
+
+    async def remove(self, holder: Holder, name: str) -> None:
+        seat = await self._seat_of(name)
+        async with seat.turn:
+            await self._clear(seat, holder, Application(name, writable=True, token=b""))
+            await self.store.remove(name)
+
+    async def release(self, lease: Lease) -> BasslineError | None:
+        error = await lease.end()
+        if (seat := self._held.pop(lease, None)) is not None:
+            seat.leases.remove(lease)
+        return error
+
+    async def release_all(self) -> list[BasslineError]:
+        releases = [detach(self.release(lease)) for lease in list(self._held)]
+        return [error for release in releases if (error := await release) is not None]
+
+    async def _seat_of(self, name: str) -> _Seat:
+        return self._seats.setdefault((await self.store.info(name)).identity, _Seat())
+
+    async def _clear(self, seat: _Seat, holder: Holder, application: Application) -> None:
+        """Ends the leases that are in an applicant's way, or refuses the applicant."""
+        _require_alive(holder)
+        in_the_way = [
+            lease
+            for lease in seat.leases
+            if lease.writable or application.writable or lease.token == application.token
+        ]
+        live = [lease for lease in in_the_way if lease.ending is None]
+        rivals = [lease for lease in live if lease.token != application.token]
+        if rivals and not application.force:
+            raise _refusal(application, rivals)
+        for lease in live:
+            lease.end()
+            if lease.holder is not holder:
+                lease.holder.abort(LinkError(f"{holder.title} took {application.name} over"))
+        for lease in in_the_way:
+            await self.release(lease)
+
+
+async def _begin_epoch(volume: StoredVolume, holder: Holder, application: Application) -> Epoch:
+    epoch = await volume.read_epoch()
+    if (resume := application.resume) is not None:
+        if application.writable:
+            unbroken = secrets.compare_digest(epoch.writer, application.token)
+        else:
+            unbroken = epoch.token == resume.epoch
+        if not unbroken:
+            raise FencedError(f"{application.name} has had another writer in the meantime")
+        if resume.modified_ns is not None and volume.modified_ns > resume.modified_ns:
+            raise FencedError(f"another program has changed {application.name} in the meantime")
+    if application.writable:
+        await volume.device.flush()
+        _require_alive(holder)
+        await volume.write_epoch(epoch := Epoch(application.token, secrets.token_bytes(16)))
+    return epoch
+
+
+def _require_alive(holder: Holder) -> None:
+    """A request that waited past the end of its connection must not unseat anyone."""
+    if holder.failure is not None:
+        raise BusyError("the connection ended first")
+
+
+def _refusal(application: Application, rivals: list[Lease]) -> BasslineError:
+    first = rivals[0]
+    others = f" and {len(rivals) - 1} more" if len(rivals) > 1 else ""
+    holding = (
+        f"{application.name} is open for {'writing' if first.writable else 'reading'} "
+        f"by {first.holder.title}{others}"
+    )
+    if application.resume is not None and first.writable:
+        return FencedError(holding)
+    can_force = application.writable and application.token and application.resume is None
+    return BusyError(f"{holding}; stop that first{', or use --force' if can_force else ''}")
