@@ -1,0 +1,1 @@
+"""Volumes on a target, as Devices that outlive their connection."""

@@ -1,0 +1,171 @@
+r"""A volume's lease, and how it is taken up again on a new connection.
+
+    attached --connection ends--> detached --resume, send the journal again--> attached
+                                     |  \--another writer has been there--> fenced, for good
+                                     \--time-out--> requests fail, but resuming goes on
+
+Requests wait while the volume is detached, so none overtakes the journal.
+"""
+
+import asyncio
+import logging
+import secrets
+from contextlib import suppress
+
+from bassline.common.eager import Waiters, run_all
+from bassline.common.errors import BasslineError, FencedError, LinkError, StorageError
+from bassline.common.wire.frames import Flag, Frame, Op
+from bassline.common.wire.messages import COPY_SOURCE, Message
+from bassline.initiator.remote.connection import Connection
+from bassline.initiator.remote.journal import Journal, Request
+
+log = logging.getLogger(__name__)
+
+_RESENT_AT_ONCE = 64
+
+
+class Attachment:
+    def __init__(
+        self, title: str, name: str, journal: Journal, *, writable: bool, timeout: float
+    ) -> None:
+        self.title, self.writable, self.journal = title, writable, journal
+        self.connection: Connection | None = None
+        self.outage: BasslineError | None = None
+        """What requests fail with, after the time-out or for good."""
+        self.ended = False
+        self.modified_ns: int | None = None
+        """The volume's time of change, for as long as none of our own changes can have moved it."""
+        self._name, self._timeout = name, timeout
+        self._lease = secrets.token_hex(16)
+        self._handle, self._epoch = 0, ""
+        self._cause: BasslineError = LinkError("it has not been opened")
+        self._attached = Waiters()
+        self._deadline: asyncio.TimerHandle | None = None
+
+    @property
+    def state(self) -> str:
+        if self.connection is not None:
+            return "connected"
+        return "fenced" if self.ended else "failed" if self.outage else "reconnecting"
+
+    async def open(self, connection: Connection, *, force: bool) -> int:
+        """Takes the lease for the first time, and gives the volume's size."""
+        reply = await self._apply(connection, force=force)
+        self.modified_ns = reply.need("modified_ns", int)
+        self._attach(connection)
+        return reply.need("size", int)
+
+    async def call(self, request: Request) -> Frame:
+        """Sends a request until it is answered, on however many connections that takes."""
+        first_failure = None
+        while True:
+            connection = self.connection or await self.wait()
+            if request.source is not None and request.source[0].connection is not connection:
+                await request.source[0].wait()
+                continue
+            try:
+                return await self._send(connection, request)
+            except LinkError as error:
+                connection.abort(error)
+                # Reconnecting may succeed each time, and this request still never get through.
+                now = connection.loop.time()
+                first_failure = first_failure or now
+                if now - first_failure > self._timeout:
+                    raise self._overdue(error) from error
+
+    async def wait(self) -> Connection:
+        while self.connection is None or not self.connection.alive:
+            if self.outage is not None:
+                raise self.outage.with_traceback(None)
+            await self._attached.wait()
+        return self.connection
+
+    def detach(self, cause: BasslineError) -> None:
+        """Notes that the connection has ended, or why no new one could be made."""
+        self._cause = cause
+        if self.connection is not None:
+            self._deadline = self.connection.loop.call_later(self._timeout, self._time_out)
+            self.connection = None
+
+    async def resume(self, connection: Connection) -> None:
+        """One attempt. It leaves the volume attached, fenced, or detached with a new cause."""
+        known = {"epoch": self._epoch, "modified_ns": self.modified_ns}
+        opened = False
+        try:
+            await self._apply(connection, resume=known)
+            opened = True
+            resent = len(self.journal)
+            await self._resend(connection)
+            self._attach(connection)
+            log.info("%s is back; %d changes were sent again", self.title, resent)
+        except FencedError as error:
+            self.end(FencedError(f"{self.title} is fenced: {error}; open it afresh"))
+            log.error("%s", self.outage)
+        except LinkError as error:
+            connection.abort(error)
+        except BasslineError as error:
+            if str(error) != str(self._cause):
+                log.warning("cannot resume %s yet: %s", self.title, error)
+            self._cause = error
+            if isinstance(error, StorageError):  # a failing disk is news, not a pause
+                self._attached.wake(error)
+        if opened and self.connection is None:
+            with suppress(BasslineError):
+                await connection.call(Frame(Op.CLOSE, self._handle))
+
+    async def close(self) -> None:
+        connection = self.connection
+        self.end(StorageError(f"{self.title} is closed"))
+        if connection is not None:
+            with suppress(BasslineError):  # the lease ends with the connection, too
+                await connection.call(Frame(Op.CLOSE, self._handle))
+
+    def end(self, error: BasslineError) -> None:
+        self.ended, self.connection = True, None
+        self.journal.give_up()
+        self._fail(error)
+
+    async def _apply(self, connection: Connection, **fields: object) -> Message:
+        reply = await connection.ask(
+            Op.OPEN, name=self._name, write=self.writable, lease=self._lease, **fields
+        )
+        self._handle, self._epoch = reply.need("handle", int) & 0xFFFF, reply.need("epoch", str)
+        return reply
+
+    async def _resend(self, connection: Connection) -> None:
+        for request in self.journal:
+            if request.source is not None and (source := request.source[0]).connection is None:
+                kind = FencedError if source.ended else BasslineError
+                raise kind(f"a copy cannot be made again without its source, {source.title}")
+        # A zero that was promised to be fast has already been acknowledged.
+        entries = (entry._replace(flags=entry.flags & ~Flag.FAST) for entry in self.journal)
+        await run_all((self._send(connection, entry) for entry in entries), _RESENT_AT_ONCE)
+
+    def _send(self, connection: Connection, request: Request) -> asyncio.Future[Frame]:
+        op, offset, length, data, table, flags, source = request
+        if source is not None:
+            data = COPY_SOURCE.pack(source[0]._handle, source[1])
+        return connection.call(Frame(op, self._handle, offset, length, data, flags), table)
+
+    def _attach(self, connection: Connection) -> None:
+        if connection.failure is not None:
+            raise connection.failure
+        if self.ended:
+            return
+        self.connection, self.outage = connection, None
+        if self._deadline is not None:
+            self._deadline.cancel()
+        self._attached.wake()
+
+    def _time_out(self) -> None:
+        self._fail(self._overdue(self._cause))
+        log.error("%s; unflushed data is kept in case it returns", self.outage)
+
+    def _overdue(self, cause: BasslineError) -> StorageError:
+        return StorageError(f"{self.title} has been away for {self._timeout:g} s: {cause}")
+
+    def _fail(self, error: BasslineError) -> None:
+        self.outage = error
+        if self._deadline is not None:
+            self._deadline.cancel()
+        self._attached.wake(error)

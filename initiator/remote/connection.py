@@ -1,0 +1,163 @@
+"""One connection to a target: login, then tagged requests within the command window."""
+
+import asyncio
+import hmac
+import secrets
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from bassline.common.address import Address
+from bassline.common.errors import DeniedError, LinkError, ProtocolError, reason
+from bassline.common.limits import INITIATOR_PATIENCE, LOGIN_SECONDS
+from bassline.common.wire import messages
+from bassline.common.wire.frames import VERSION, Flag, Frame, Op, error_of
+from bassline.common.wire.link import Link
+from bassline.common.wire.login import Terms, proof
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """Who we are to a target, and how we know that it is the right one."""
+
+    name: str = field(default_factory=socket.gethostname)
+    secret: bytes | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
+
+
+class Connection(Link):
+    """When it ends, for whatever reason, every unanswered request fails with a LinkError."""
+
+    def __init__(self) -> None:
+        super().__init__(INITIATOR_PATIENCE)
+        self.on_end: Callable[[LinkError], None] = lambda _: None
+        self._tag = 0
+        self._weight = 0
+        self._unanswered: dict[int, tuple[asyncio.Future[Frame], int]] = {}
+        self._queued: deque[tuple[asyncio.Future[Frame], Frame, bytes]] = deque()
+
+    @property
+    def alive(self) -> bool:
+        """It does not rely on the keep-alive timer, which is late if this process was stopped."""
+        if self.failure is None and self.loop.time() - self.heard_at > self.lapse:
+            self.abort(LinkError(f"nothing was heard for {self.lapse:g} s"))
+        return self.failure is None
+
+    def call(self, request: Frame, table: bytes = b"") -> asyncio.Future[Frame]:
+        """Requests are sent in the order of their calls. An error reply is raised."""
+        reply: asyncio.Future[Frame] = self.loop.create_future()
+        if self.failure is not None:
+            reply.set_exception(self.failure.with_traceback(None))
+        else:
+            self._queued.append((reply, request, table))
+            self._fill_window()
+        return reply
+
+    async def ask(self, op: Op, **fields: object) -> messages.Message:
+        """A request whose payload and reply are JSON."""
+        reply = await self.call(Frame(op, payload=messages.encode(**fields)))
+        return messages.Message.decode(reply.payload or b"{}")
+
+    async def log_in(self, credentials: Credentials, terms: Terms) -> None:
+        request = messages.encode(
+            versions=[VERSION], name=credentials.name, nonce=secrets.token_hex(32), **terms.fields()
+        )
+        reply = (await self.call(Frame(Op.LOGIN, payload=request))).payload
+        message, secret = messages.Message.decode(reply), credentials.secret
+        if message.need("version", int) != VERSION:
+            raise ProtocolError("the target chose a protocol version that was not offered")
+        if message.need("prove", bool) != (secret is not None):
+            raise DeniedError(
+                "the target needs a secret; add --secret-file"
+                if secret is None
+                else "the target has no secret to prove itself with; "
+                "start it with --secret-file, or leave that out here"
+            )
+        if secret is not None:
+            ours = proof(secret, "initiator", request, reply)
+            theirs = (await self.call(Frame(Op.PROVE, payload=ours))).payload
+            if not hmac.compare_digest(theirs, proof(secret, "target", request, reply)):
+                raise DeniedError("the target does not know the secret; check its address")
+        agreed = Terms.read(message)
+        if terms.digests and not agreed.digests:
+            raise ProtocolError("the target turned digests off")
+        self.begin(agreed)
+
+    def _fill_window(self) -> None:
+        while self._queued and len(self._unanswered) < self.terms.window_requests:
+            reply, request, table = self._queued[0]
+            weight = request.weight + len(table)
+            if self._weight + weight > self.terms.window_bytes:
+                return
+            self._queued.popleft()
+            self._weight += weight
+            self._tag = self._tag % 0xFFFFFFFF + 1
+            while self._tag in self._unanswered:
+                self._tag = self._tag % 0xFFFFFFFF + 1
+            self._unanswered[self._tag] = reply, weight
+            self.send_frame(request, self._tag, table)
+
+    def parse(self) -> bool:
+        while (frame := self.codec.decode(self.inbox)) is not None:
+            if frame.op == Op.KEEPALIVE:
+                continue
+            if frame.op != Op.REPLY or frame.tag not in self._unanswered:
+                why = error_of(frame) if frame.status else "a reply answers no request"
+                raise ProtocolError(str(why))
+            reply, weight = self._unanswered.pop(frame.tag)
+            self._weight -= weight
+            if reply.done():
+                continue
+            if not frame.status:
+                reply.set_result(frame)
+                continue
+            reply.set_exception(error := error_of(frame))
+            if frame.flags & Flag.LOST:
+                # The cure for lost writes is to send them again, which is what a reconnect does.
+                raise LinkError(str(error))
+        self._fill_window()
+        return True
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self.alive:  # old bytes that waited in the socket are no sign of life
+            super().buffer_updated(nbytes)
+
+    def ended(self, failure: LinkError) -> None:
+        super().ended(failure)
+        self.on_end(failure)
+        sent = [reply for reply, _ in self._unanswered.values()]
+        for reply in sent + [reply for reply, _, _ in self._queued]:
+            if not reply.done():
+                reply.set_exception(failure)
+        self._unanswered.clear()
+        self._queued.clear()
+
+
+async def dial(address: Address, credentials: Credentials, terms: Terms) -> Connection:
+    """Connects and logs in. It needs a Task of its own."""
+    loop = asyncio.get_running_loop()
+    try:
+        async with asyncio.timeout(LOGIN_SECONDS):
+            _, connection = await loop.create_connection(Connection, *address, ssl=credentials.tls)
+    except OSError as error:
+        raise LinkError(f"cannot reach the target at {address}: {_explain(error)}") from error
+    try:
+        await connection.log_in(credentials, terms)
+    except BaseException as error:
+        connection.abort(LinkError("login failed"))
+        if isinstance(error, LinkError):
+            doubt = "want a client certificate" if credentials.tls else "use TLS, or another port"
+            raise LinkError(f"cannot log in at {address}: {error}; does it {doubt}?") from error
+        raise
+    return connection
+
+
+def _explain(error: OSError) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({error.verify_message}); check --tls-ca"
+    if isinstance(error, ssl.SSLError | ConnectionResetError):
+        return "the TLS handshake failed; was it started with --tls-cert?"
+    why = "no answer in time" if isinstance(error, TimeoutError) else reason(error)
+    return f"{why}; is bassline-target serving there?"

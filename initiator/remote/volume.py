@@ -1,0 +1,201 @@
+"""A volume on a target, as a Device.
+
+A change returns once the target has acknowledged it, and then stays in the journal until a flush
+covers it. One that has not been acknowledged when the connection ends is simply sent again.
+"""
+
+from contextlib import suppress
+from typing import Self
+
+from bassline.common.device import Device, Extent, Figures
+from bassline.common.eager import Rounds, Waiters, run_all
+from bassline.common.errors import BasslineError, ProtocolError
+from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
+from bassline.common.segments import Buffer, Segments, chunks
+from bassline.common.wire.frames import Flag, Op
+from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
+from bassline.initiator.remote.attachment import Attachment
+from bassline.initiator.remote.journal import Journal, JournalSpace, Request
+from bassline.initiator.remote.session import Session
+from bassline.initiator.source import RemoteSource
+
+# Of one request that is too large for a frame.
+_FRAMES_AT_ONCE = 2
+
+
+class RemoteVolume(Device):
+    def __init__(
+        self, session: Session, name: str, space: JournalSpace, *, read_only: bool, timeout: float
+    ) -> None:
+        super().__init__(str(RemoteSource(session.address, name)), 0, read_only=read_only)
+        self._session = session
+        self._journal = Journal(space, self._flush)
+        self._attachment = Attachment(
+            self.name, name, self._journal, writable=not read_only, timeout=timeout
+        )
+        self._flushes = Rounds(self._flush_journal)
+        self._changes_begun = self._changes_ended = 0
+        self._quiet = Waiters()
+
+    async def open(self, *, force: bool = False) -> Self:
+        self.size = await self._attachment.open(await self._session.connect(), force=force)
+        self._session.attachments.append(self._attachment)
+        return self
+
+    @property
+    def online(self) -> bool:
+        connection = self._attachment.connection
+        return connection is not None and connection.alive
+
+    @property
+    def outage(self) -> BasslineError | None:
+        return self._attachment.outage
+
+    async def wait_online(self) -> None:
+        await self._attachment.wait()
+
+    def figures(self) -> Figures:
+        sent, received = self._session.wire_bytes
+        return {
+            "state": self._attachment.state,
+            "reconnects": self._session.reconnects,
+            "unflushed_bytes": self._journal.unflushed_bytes,
+            "wire_sent_bytes": sent,
+            "wire_received_bytes": received,
+        }
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        if length > MAX_FRAME_DATA:
+            return await self._read_in_frames(Segments.spanning(offset, length))
+        return await self._fetch(Request(Op.READ, offset, length))
+
+    async def _read_segments(self, segments: Segments) -> Buffer:
+        if len(segments) == 1:
+            return await self._read(segments.start, segments.total)
+        if not _fits_frame(segments):
+            return await self._read_in_frames(segments)
+        return await self._fetch(Request(Op.READ_SEGMENTS, 0, segments.total, table=segments.table))
+
+    async def _read_in_frames(self, segments: Segments) -> Buffer:
+        async def read_part(at: int, part: Segments) -> None:
+            data[at : at + part.total] = await self._read_segments(part)
+
+        data = memoryview(bytearray(segments.total))
+        parts = segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
+        await run_all((read_part(*part) for part in parts), _FRAMES_AT_ONCE)
+        return data
+
+    async def _fetch(self, request: Request) -> Buffer:
+        data = (await self._attachment.call(request)).payload
+        if len(data) != request.length:
+            raise ProtocolError(f"{self.name} answered a read with the wrong number of bytes")
+        return data
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        if len(data) > MAX_FRAME_DATA:
+            await self._write_in_frames(Segments.spanning(offset, len(data)), data)
+        else:
+            await self._change(Request(Op.WRITE, offset, data=data))
+
+    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
+        if len(segments) == 1:
+            await self._write(segments.start, data)
+        elif not _fits_frame(segments):
+            await self._write_in_frames(segments, data)
+        else:
+            await self._change(Request(Op.WRITE_SEGMENTS, 0, len(data), data, segments.table))
+
+    async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
+        view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
+        # Each part is copied, or the last one in the journal would keep all of `data` alive.
+        writes = (
+            self._write_segments(part, bytes(view[at : at + part.total])) for at, part in parts
+        )
+        await run_all(writes, _FRAMES_AT_ONCE)
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        flags = allocate * Flag.ALLOCATE | fast * Flag.FAST
+        await self._change(Request(Op.ZERO, offset, length, flags=flags))
+
+    async def _trim(self, offset: int, length: int) -> None:
+        await self._change(Request(Op.TRIM, offset, length))
+
+    async def _copy_from(
+        self, source: Device, source_offset: int, offset: int, length: int
+    ) -> None:
+        if not isinstance(source, RemoteVolume) or source._session is not self._session:
+            await super()._copy_from(source, source_offset, offset, length)
+            return
+        # A source that can change may no longer hold these bytes by the time a journal is sent
+        # again. Such a copy is made durable at once, with nothing older left to land on top.
+        at_once = not source.read_only
+        if at_once:
+            await source._flush()
+            await self._flush()
+        for at, size in chunks(0, length, MAX_COPY):
+            origin = source._attachment, source_offset + at
+            request = Request(Op.COPY, offset + at, size, flags=at_once * Flag.FUA, source=origin)
+            await (self._alter(request) if at_once else self._change(request))
+
+    async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
+        request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
+        reply = await self._attachment.call(request)
+        return decode_extents(reply.payload, offset, length)[:limit]
+
+    async def _resize(self, size: int) -> None:
+        before, self.size = self.size, min(self.size, size)
+        try:
+            if size < before:  # nothing past the new end may be left to send again
+                while self._changes_begun != self._changes_ended:
+                    await self._quiet.wait()
+                await self._flush()
+            await self._alter(Request(Op.RESIZE, length=size))
+        except BasslineError:
+            self.size = before
+            raise
+        self.size = size
+
+    async def _change(self, request: Request) -> None:
+        """A change that the next flush makes durable."""
+        await self._journal.space.reserve(request.cost)
+        try:
+            await self._alter(request)
+        except BaseException:
+            self._journal.space.give(request.cost)
+            raise
+        self._journal.record(request)
+
+    async def _alter(self, request: Request) -> None:
+        self._changes_begun += 1
+        self._attachment.modified_ns = None
+        try:
+            await self._attachment.call(request)
+        finally:
+            self._changes_ended += 1
+            if self._changes_begun == self._changes_ended:
+                self._quiet.wake()
+
+    async def _flush(self) -> None:
+        await self._flushes.join()
+
+    async def _flush_journal(self) -> None:
+        if not (covered := len(self._journal)) and not self._attachment.ended:
+            return
+        settled = self._changes_ended
+        reply = await self._attachment.call(Request(Op.FLUSH))
+        if settled == self._changes_begun:
+            self._attachment.modified_ns = reply.offset
+        self._journal.forget(covered)
+
+    async def _release(self) -> None:
+        for other in list(self._session.attachments):
+            if any(entry.source and entry.source[0] is self._attachment for entry in other.journal):
+                with suppress(BasslineError):  # its own next flush will say so
+                    await other.journal.flush()
+        with suppress(ValueError):
+            self._session.attachments.remove(self._attachment)
+        await self._attachment.close()
+
+
+def _fits_frame(segments: Segments) -> bool:
+    return segments.total <= MAX_FRAME_DATA and len(segments) <= MAX_SEGMENTS
