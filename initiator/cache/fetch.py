@@ -1,0 +1,140 @@
+"""Filling holes: the misses of one turn of the event loop go out as one request.
+
+A fetch pins its pages from before it asks until its readers have their bytes. Writes go on in the
+meantime, and win: a pinned page is not evicted, so it keeps every byte written to it, and fetched
+bytes go only where no valid byte is.
+"""
+
+import asyncio
+from typing import NamedTuple
+
+from bassline.common.device import Device
+from bassline.common.eager import Waiters, launch, run_all
+from bassline.common.errors import BasslineError
+from bassline.common.rangelock import RangeLock
+from bassline.common.segments import Segments, chunks
+from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.pages import PAGE, Shelf, page_count
+
+# Of one read that is larger than a piece.
+_PIECES_AT_ONCE = 4
+
+
+class _Want(NamedTuple):
+    offset: int
+    length: int
+    into: bytearray | memoryview | None
+    done: asyncio.Future[None] | None
+    """None for read-ahead, which nobody waits for."""
+
+
+class Fetcher:
+    def __init__(
+        self, lower: Device, shelf: Shelf, memory: CacheMemory, transfers: RangeLock
+    ) -> None:
+        self._lower, self._shelf, self._memory, self._transfers = lower, shelf, memory, transfers
+        self._loop = asyncio.get_running_loop()
+        self._misses: list[_Want] = []
+        self._arrivals: dict[Segments, Waiters] = {}
+
+    async def fetch(self, offset: int, length: int, into: bytearray | None = None) -> None:
+        """Makes a range valid, and copies it out if there is somewhere to put it."""
+        if length <= self._memory.piece:
+            await self._want(offset, length, into)
+            return
+        view = None if into is None else memoryview(into)
+        wants = (
+            self._want(offset + at, size, view and view[at : at + size])
+            for at, size in chunks(0, length, self._memory.piece)
+        )
+        await run_all(wants, _PIECES_AT_ONCE)
+
+    def read_ahead(self, offset: int, length: int) -> None:
+        """Fetches in the background, behind the misses of this turn and in requests of its own."""
+        for at, size in chunks(offset, length, self._memory.piece):
+            self._loop.call_soon(self._begin_read_ahead, _Want(at, size, None, None))
+
+    def _begin_read_ahead(self, want: _Want) -> None:
+        if not self._memory.pins.contended:
+            launch(self._fetch_batch([want], page_count(want.offset, want.length)))
+
+    def _want(
+        self, offset: int, length: int, into: bytearray | memoryview | None
+    ) -> asyncio.Future[None]:
+        if not self._misses:
+            self._loop.call_soon(self._dispatch)
+        self._misses.append(_Want(offset, length, into, done := self._loop.create_future()))
+        return done
+
+    def _dispatch(self) -> None:
+        misses, self._misses = self._misses, []
+        limit = self._memory.piece // PAGE + 1  # a piece at any alignment
+        batch: list[_Want] = []
+        pages = 0
+        for want in misses:
+            count = page_count(want.offset, want.length)
+            if pages + count > limit:
+                launch(self._fetch_batch(batch, pages))
+                batch, pages = [], 0
+            batch.append(want)
+            pages += count
+        launch(self._fetch_batch(batch, pages))
+
+    async def _fetch_batch(self, batch: list[_Want], pages: int) -> None:
+        wanted = Segments.of([want[:2] for want in batch])
+        start, end = wanted.start // PAGE * PAGE, wanted.end + -wanted.end % PAGE
+        try:
+            async with self._transfers.shared(start, end):
+                await self._memory.pins.take(pages)
+                try:
+                    unserved = await self._fill(batch, wanted, pages)
+                finally:
+                    self._memory.pins.give(pages)
+        except BasslineError as error:
+            unserved = batch
+            if len(batch) == 1:
+                if batch[0].done is not None:
+                    batch[0].done.set_exception(error)
+                return
+        # Alone, so that one bad sector fails only the read that is on it.
+        for want in unserved:
+            launch(self._fetch_batch([want], page_count(want.offset, want.length)))
+
+    async def _fill(self, batch: list[_Want], wanted: Segments, pages: int) -> list[_Want]:
+        """Gives the wants that relied on another fetch which then failed."""
+        shelf = self._shelf
+        missing, shared = shelf.begin_fetch(wanted, pages)
+        try:
+            earlier = self._overlapping(wanted) if shared else []
+            if missing.total:
+                await self._bring(missing)
+            for arrival in earlier:
+                await arrival
+            unserved = []
+            for want in batch:
+                offset, length, into, done = want
+                if done is None:
+                    continue
+                if shelf.holds(offset, length) if into is None else shelf.read_into(offset, into):
+                    done.set_result(None)
+                else:
+                    unserved.append(want)
+            return unserved
+        finally:
+            shelf.unpin(wanted)
+
+    def _overlapping(self, wanted: Segments) -> list[asyncio.Future[None]]:
+        return [
+            arrival.wait()
+            for other, arrival in self._arrivals.items()
+            if other.start < wanted.end + PAGE and wanted.start < other.end + PAGE
+        ]
+
+    async def _bring(self, missing: Segments) -> None:
+        self._arrivals[missing] = Waiters()
+        data = None
+        try:
+            data = await self._lower.read_segments(missing)
+        finally:
+            self._arrivals.pop(missing).wake()
+            self._shelf.end_fetch(missing, data)

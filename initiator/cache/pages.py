@@ -1,0 +1,121 @@
+"""The cache's pages, which live in C: see kernels.h for what each call does."""
+
+from typing import Any
+
+from bassline.common.errors import InvalidError
+from bassline.common.kernels import ffi, lib
+from bassline.common.limits import MAX_SEGMENTS
+from bassline.common.segments import ENTRY, Buffer, Segments
+from bassline.common.sizes import format_size
+
+PAGE = 4096
+
+_HOLES_PER_PAGE = 4
+_uninitialised = ffi.new_allocator(should_clear_after_alloc=False)
+
+
+def page_count(offset: int, length: int) -> int:
+    return (offset + length - 1) // PAGE - offset // PAGE + 1
+
+
+class Pages:
+    """A fixed number of page slots."""
+
+    def __init__(self, slots: int, unclean_limit: int) -> None:
+        if not (pointer := lib.pages_new(slots, unclean_limit)):
+            raise InvalidError(
+                f"cannot reserve {format_size(slots * PAGE)} of memory; lower --cache-size"
+            )
+        self.pointer = ffi.gc(pointer, lib.pages_free)
+        self.slots = slots
+
+    @property
+    def dirty(self) -> int:
+        return int(lib.pages_dirty(self.pointer))
+
+
+class SendList:
+    """Numbers of dirty pages in ascending order, and how far write-back has got through them."""
+
+    def __init__(self, numbers: Any, count: int) -> None:
+        self.numbers, self.left = numbers, count
+        self.next = 0
+
+
+class Shelf:
+    """One device's pages."""
+
+    def __init__(self, pages: Pages, size: int, *, whole_pages: bool = False) -> None:
+        if not (pointer := lib.shelf_new(pages.pointer, size, whole_pages)):
+            raise MemoryError
+        self._shelf, self._pages = ffi.gc(pointer, lib.shelf_free), pages
+
+    def resize(self, size: int) -> None:
+        lib.shelf_resize(self._shelf, size)
+
+    @property
+    def dirty_pages(self) -> int:
+        return int(lib.shelf_dirty_pages(self._shelf))
+
+    def count_dirty_bytes(self) -> int:
+        return int(lib.shelf_dirty_bytes(self._shelf))
+
+    def write(self, offset: int, data: Buffer) -> int:
+        taken: int = lib.shelf_write(self._shelf, offset, ffi.from_buffer(data), len(data))
+        return taken
+
+    def read_into(self, offset: int, data: bytearray | memoryview) -> bool:
+        hit: bool = lib.shelf_read(self._shelf, offset, ffi.from_buffer(data), len(data))
+        return hit
+
+    def holds(self, offset: int, length: int) -> bool:
+        return bool(lib.shelf_read(self._shelf, offset, ffi.NULL, length))
+
+    def discard(self, offset: int, length: int, *, keep_dirty: bool = False) -> None:
+        lib.shelf_discard(self._shelf, offset, length, keep_dirty)
+
+    def begin_fetch(self, wanted: Segments, pages: int) -> tuple[Segments, bool]:
+        """What is missing, and whether another fetch is bringing some of the rest."""
+        table, room = wanted.table, pages * _HOLES_PER_PAGE * ENTRY.size
+        missing, shared = _uninitialised("char[]", room), ffi.new("bool *")
+        size = lib.shelf_begin_fetch(self._shelf, table, len(table), missing, room, shared)
+        if size < 0:
+            raise InvalidError("a read lies outside the device")
+        return Segments(ffi.unpack(missing, size)), shared[0]
+
+    def end_fetch(self, missing: Segments, data: Buffer | None) -> None:
+        pointer, size = (ffi.NULL, 0) if data is None else (ffi.from_buffer(data), len(data))
+        if not lib.shelf_end_fetch(self._shelf, missing.table, len(missing.table), pointer, size):
+            raise InvalidError("a fetch does not fit the device")
+
+    def unpin(self, wanted: Segments) -> None:
+        lib.shelf_unpin(self._shelf, wanted.table, len(wanted.table))
+
+    def list_unclean(self, offset: int, length: int, limit: int) -> list[int]:
+        """The lowest page numbers in a range whose bytes the device below may not have yet."""
+        room = min(self._pages.slots, page_count(offset, length))
+        numbers = _uninitialised("uint64_t[]", room)
+        count = lib.shelf_list_unclean(self._shelf, offset, length, numbers, room)
+        return list(ffi.unpack(numbers, min(count, limit)))
+
+    def list_dirty(self) -> SendList:
+        numbers = _uninitialised("uint64_t[]", room := self.dirty_pages)
+        return SendList(numbers, lib.shelf_list_dirty(self._shelf, numbers, room))
+
+    def begin_send(self, pages: SendList, max_data: int) -> tuple[Segments, bytearray]:
+        """Packs the next pages of the list, which count as clean unless end_send() says no."""
+        room = MAX_SEGMENTS * ENTRY.size
+        table, size = _uninitialised("char[]", room), ffi.new("size_t *")
+        taken = lib.shelf_begin_send(
+            self._shelf, pages.numbers + pages.next, pages.left, table, room, max_data, size
+        )
+        pages.next += taken
+        pages.left -= taken
+        segments = Segments(ffi.unpack(table, size[0]))
+        data = bytearray(segments.total)
+        if not lib.shelf_gather(self._shelf, table, size[0], ffi.from_buffer(data), len(data)):
+            raise AssertionError("a dirty byte is not valid")
+        return segments, data
+
+    def end_send(self, segments: Segments, *, failed: bool) -> None:
+        lib.shelf_end_send(self._shelf, segments.table, len(segments.table), failed)
