@@ -1,0 +1,211 @@
+"""One NBD client's connection: the handshake, then requests within a bounded amount of memory.
+
+A request is read only once there is memory for its payload or its reply. The first NBD_ALLOWANCE
+is the connection's own, and the rest is a share of what all connections have together. Nothing is
+read while the client is behind with our replies.
+"""
+
+import asyncio
+import logging
+from contextlib import suppress
+from time import perf_counter_ns
+from typing import TYPE_CHECKING
+
+from bassline.common.eager import Waiters, launch
+from bassline.common.errors import BasslineError, LinkError, ProtocolError, reason
+from bassline.common.limits import (
+    LOGIN_SECONDS,
+    NBD_ALLOWANCE,
+    NBD_MAX_PAYLOAD,
+    NBD_MAX_REQUESTS,
+)
+from bassline.common.segments import Buffer
+from bassline.common.stream import Stream
+from bassline.initiator.nbd import protocol as nbd
+from bassline.initiator.nbd.commands import Commands
+from bassline.initiator.nbd.handshake import Handshake, Step
+
+if TYPE_CHECKING:
+    from bassline.initiator.nbd.server import NbdServer
+
+log = logging.getLogger(__name__)
+
+
+class Connection(Stream):
+    def __init__(self, server: "NbdServer") -> None:
+        super().__init__()
+        self._server = server
+        self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
+        self._commands: Commands | None = None
+        self._on_hold = self._leaving = False
+        self._upgrade: asyncio.Task[None] | None = None
+        # The request whose header has been read: its share of memory, and the payload to drop.
+        self._request: nbd.Request | None = None
+        self._share = self._unskipped = 0
+        self._in_flight = self._bytes_in_flight = 0
+        self._unsent_shares = 0
+        self._idle = Waiters()
+        self._heard_at_last_look = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        overdue = ProtocolError(f"the handshake took more than {LOGIN_SECONDS:g} s")
+        self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
+        if self._server.admit(self):
+            self.send(nbd.GREETING)
+
+    def parse(self) -> bool:
+        while self._commands is None:
+            if self._on_hold or self.congested or self.failure is not None:
+                return False
+            if (answer := self._handshake.advance(self.inbox)) is None:
+                return True
+            self.send(answer[0])
+            self._take_step(answer[1])
+        return self._parse_requests(self._commands)
+
+    def _take_step(self, step: Step) -> None:
+        if step is Step.HANG_UP:
+            self.finish(LinkError("the client left"))
+        elif step is Step.START_TLS:
+            if len(self.inbox):  # it would pass for having come through TLS
+                raise ProtocolError("the client sent more before TLS had started")
+            self._on_hold = True
+            self._upgrade = asyncio.create_task(self._start_tls())
+        elif step is Step.TRANSMIT:
+            self._timer.cancel()
+            self._commands = Commands(
+                self._server.device,
+                self._server.activity,
+                structured=self._handshake.structured,
+                allocation=self._handshake.allocation,
+            )
+
+    async def _start_tls(self) -> None:
+        assert self._server.tls is not None
+        try:
+            secure = await self.loop.start_tls(
+                self.transport, self, self._server.tls, server_side=True
+            )
+        except (OSError, RuntimeError) as error:
+            why = reason(error) if isinstance(error, OSError) else error
+            self.abort(ProtocolError(f"the TLS handshake failed: {why}"))
+            return
+        if secure is not None:
+            self.transport, self.reading, self._on_hold = secure, True, False
+            self.proceed()
+
+    def _parse_requests(self, commands: Commands) -> bool:
+        inbox, arrival = self.inbox, perf_counter_ns()
+        while not (self._on_hold or self.congested or self._in_flight >= NBD_MAX_REQUESTS):
+            if (request := self._request) is None:
+                if (request := nbd.decode_request(inbox)) is None:
+                    return True
+                if request[2] == nbd.CMD_DISC:
+                    launch(self.leave())
+                    return False
+                if self._bytes_in_flight + request[5] > NBD_ALLOWANCE:
+                    self._request = request
+                    self._find_memory(request)
+                    continue
+            payload: Buffer | None = b""
+            if request[2] == nbd.CMD_WRITE:
+                payload = self._skip() if self._unskipped else inbox.take(request[5])
+            if payload is None:
+                self._request = request
+                return True
+            share, self._request, self._share = self._share, None, 0
+            launch(self._serve(commands, request, payload, share, arrival))
+        return False
+
+    def _find_memory(self, request: nbd.Request) -> None:
+        _, _, command, _, _, length = request
+        if length > NBD_MAX_PAYLOAD:  # it will be refused
+            self._unskipped = length if command == nbd.CMD_WRITE else 0
+        elif command in (nbd.CMD_READ, nbd.CMD_WRITE):
+            if self._server.memory.try_take(length):
+                self._share = length
+            else:
+                self._on_hold = True
+                launch(self._wait_for_memory(length))
+
+    async def _wait_for_memory(self, share: int) -> None:
+        await self._server.wait_for_memory(share)
+        if self.failure is not None or self._leaving:
+            self._server.memory.give(share)
+        else:
+            self._share, self._on_hold = share, False
+            self.proceed()
+
+    def _skip(self) -> Buffer | None:
+        self._unskipped -= self.inbox.skip(self._unskipped)
+        return None if self._unskipped else b""
+
+    async def _serve(
+        self, commands: Commands, request: nbd.Request, payload: Buffer, share: int, arrival: int
+    ) -> None:
+        size = request[5] if request[2] <= nbd.CMD_WRITE else 0
+        self._in_flight += 1
+        self._bytes_in_flight += size
+        try:
+            self.send(*await commands.answer(request, payload, arrival))
+        except Exception:
+            self.abort(LinkError("the export has a bug"))  # rather than never answer
+            raise
+        finally:
+            self._in_flight -= 1
+            self._bytes_in_flight -= size
+            if share:
+                self._unsent_shares += share
+                if not self.congested or self.failure is not None:
+                    self._return_shares()
+            if self._leaving and not self._in_flight:
+                self._idle.wake()
+        if not self.reading:
+            self.proceed()
+
+    def _return_shares(self) -> None:
+        shares, self._unsent_shares = self._unsent_shares, 0
+        self._server.memory.give(shares)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._return_shares()
+
+    @property
+    def is_waiting_for_memory(self) -> bool:
+        return self._on_hold and self._request is not None and not self._leaving
+
+    def is_sitting_on_memory(self) -> bool:
+        """Whether it holds a share, and has moved no byte since this was last asked."""
+        heard, self._heard_at_last_look = self._heard_at_last_look, self.bytes_received
+        moved = self.is_draining() or heard != self.bytes_received
+        return bool(self._share or self._unsent_shares) and not moved
+
+    async def drain(self) -> None:
+        """Reads no more, and waits for the requests that have been read."""
+        self._on_hold = self._leaving = True
+        while self._in_flight:
+            await self._idle.wait()
+
+    async def leave(self) -> None:
+        """The client is done. It gets a flush, so that a tool's work is safe once it has exited."""
+        if self._leaving:
+            return
+        await self.drain()
+        if self._commands is not None and self._commands.changed:
+            with suppress(BasslineError):  # the data is kept, and there is nobody to tell
+                await self._server.device.flush()
+        self.hang_up()
+
+    def hang_up(self) -> None:
+        self.finish(LinkError("the connection is over"))
+        self._server.connections.discard(self)
+
+    def ended(self, failure: LinkError) -> None:
+        if isinstance(failure, ProtocolError):
+            log.warning("dropped %s: %s", self.peer, failure)
+        self._timer.cancel()
+        self._unsent_shares, self._share = self._unsent_shares + self._share, 0
+        self._return_shares()
+        launch(self.leave())
