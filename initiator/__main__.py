@@ -1,0 +1,3 @@
+from bassline.initiator.cli import main
+
+main()

@@ -1,0 +1,66 @@
+"""bassline copy"""
+
+import click
+
+from bassline.common.daemon import tune_process
+from bassline.common.sizes import format_size
+from bassline.initiator.cli.options import (
+    FORMAT,
+    SOURCE,
+    json_option,
+    run,
+    target_options,
+    with_settings,
+)
+from bassline.initiator.cli.output import progress_bar, report
+from bassline.initiator.copying import copy_disk
+from bassline.initiator.formats import Format
+from bassline.initiator.settings import Settings
+from bassline.initiator.source import Source
+
+
+@click.command()
+@click.argument("source", metavar="FROM", type=SOURCE)
+@click.argument("destination", metavar="TO", type=SOURCE)
+@click.option("--overwrite", is_flag=True, help="Replace what TO holds, if it exists.")
+@click.option("--from-format", type=FORMAT, help="[default: by the name's suffix, or else raw]")
+@click.option("--to-format", type=FORMAT, help="[default: by the name's suffix, or else raw]")
+@json_option
+@target_options
+@with_settings(cache="none")
+def copy(
+    source: Source,
+    destination: Source,
+    overwrite: bool,
+    from_format: Format | None,
+    to_format: Format | None,
+    as_json: bool,
+    settings: Settings,
+) -> None:
+    """Copy one volume or image to another.
+
+    Holes stay holes. Between two volumes of one target, no data crosses the network.
+
+    \b
+    Examples:
+      bassline copy debian.img bass://storage/base.img
+      bassline copy bass://storage/base.img bass://storage/web.img
+    """
+    if source == destination:
+        raise click.UsageError("FROM and TO are the same")
+    tune_process()
+    with progress_bar(f"copying to {destination.name}") as progress:
+        size = run(
+            settings,
+            lambda opener: copy_disk(
+                opener,
+                source,
+                destination,
+                source_format=from_format,
+                destination_format=to_format,
+                overwrite=overwrite,
+                progress=progress,
+            ),
+        )
+    line = f"copied {format_size(size)} to {destination}"
+    report(line, as_json, source=str(source), destination=str(destination), size=size)

@@ -1,0 +1,93 @@
+"""The arguments that several commands take."""
+
+import functools
+from collections.abc import Awaitable, Callable
+from dataclasses import fields
+from typing import Any, TypeVar, get_args
+
+import click
+import uvloop
+
+from bassline.common.commandline import PATH, SIZE, Parsed, options
+from bassline.initiator.cache.policies import Policy
+from bassline.initiator.formats import Format
+from bassline.initiator.opener import Opener
+from bassline.initiator.settings import Settings
+from bassline.initiator.source import parse_source
+
+T = TypeVar("T")
+
+SOURCE = Parsed("source", parse_source)
+FORMAT = click.Choice(get_args(Format), case_sensitive=False)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+target_options = options(
+    click.option(
+        "--secret-file",
+        type=PATH,
+        envvar="BASSLINE_SECRET_FILE",
+        show_envvar=True,
+        help="Log in with the secret in this file.",
+    ),
+    click.option("--name", help="This initiator's name.  [default: the host's]"),
+    click.option("--tls-ca", type=PATH, help="Use TLS, and trust targets that this CA signed."),
+    click.option("--tls-cert", type=PATH, help="Show the target this certificate."),
+    click.option("--tls-key", type=PATH, help="The certificate's key."),
+    click.option(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        default=Settings.timeout,
+        show_default=True,
+        help="How long requests wait for a target that is away.",
+    ),
+    click.option(
+        "--keepalive",
+        type=float,
+        metavar="SECONDS",
+        default=Settings.keepalive,
+        show_default=True,
+        help="A connection is dead after three of these in silence.",
+    ),
+    click.option("--digests/--no-digests", default=True, help="CRC32C on data.  [default: on]"),
+)
+
+cache_options = options(
+    click.option(
+        "--cache",
+        type=click.Choice(get_args(Policy), case_sensitive=False),
+        default=Settings.cache,
+        show_default=True,
+        help="When a write returns: in memory, on the disk, or at the target.",
+    ),
+    click.option(
+        "--cache-size", type=SIZE, default="256M", show_default=True, help="Memory for the cache."
+    ),
+    click.option("--legacy", is_flag=True, help="Move whole pages, as a baseline to compare with."),
+)
+
+
+def with_settings(**fixed: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Gives a command the options above as one argument, `settings`."""
+
+    def decorate(command: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(command)
+        def gather(**arguments: Any) -> T:
+            given = {field.name: arguments.pop(field.name, None) for field in fields(Settings)}
+            chosen = {key: value for key, value in given.items() if value is not None}
+            return command(settings=Settings(**fixed | chosen), **arguments)
+
+        return gather
+
+    return decorate
+
+
+def run(settings: Settings, work: Callable[[Opener], Awaitable[T]]) -> T:
+    """Runs a command's work on the event loop."""
+
+    async def main() -> T:
+        async with Opener(settings) as opener:
+            return await work(opener)
+
+    return uvloop.run(main())

@@ -1,0 +1,71 @@
+"""bassline up"""
+
+import shlex
+from pathlib import Path
+
+import click
+import uvloop
+
+from bassline.common.address import Address
+from bassline.common.commandline import PATH, SIZE, Parsed
+from bassline.common.daemon import tune_process
+from bassline.common.names import check_volume_name
+from bassline.initiator.cli.export import endpoint_options
+from bassline.initiator.cli.options import cache_options, with_settings
+from bassline.initiator.cli.output import say
+from bassline.initiator.export.daemon import nbd_uri
+from bassline.initiator.export.up import Started, run_up
+from bassline.initiator.settings import Settings
+
+
+@click.command()
+@click.argument("folder", type=PATH, default="bassline-data")
+@click.option(
+    "--volume", type=Parsed("name", check_volume_name), help="[default: the only one, or disk.img]"
+)
+@click.option("--size", type=SIZE, default="10G", show_default=True, help="For a new volume.")
+@endpoint_options
+@cache_options
+@with_settings()
+def up(
+    folder: Path,
+    volume: str | None,
+    size: int,
+    settings: Settings,
+    socket: Path | None,
+    listen: Address | None,
+    control: Path | None,
+) -> None:
+    """Start a target, a volume and its export, in one step.
+
+    The volume is a sparse file in FOLDER, which is ./bassline-data by default.
+
+    \b
+    Examples:
+      bassline up
+      bassline up ~/disks --volume scratch.img --size 50G
+    """
+    if socket and listen:
+        raise click.UsageError("give either --socket PATH or --listen HOST:PORT")
+    if listen is not None and not listen.is_loopback():
+        raise click.UsageError("it listens on loopback only; use `bassline export` to go beyond")
+    tune_process()
+    uvloop.run(run_up(folder, volume, size, settings, socket or listen, control, _announce))
+
+
+def _announce(started: Started) -> None:
+    endpoint, uri = started.endpoint, nbd_uri(started.endpoint)
+    where = (
+        ["-unix", str(endpoint.absolute())] if isinstance(endpoint, Path) else map(str, endpoint)
+    )
+    commands = {
+        "Kernel": ["sudo", "nbd-client", *where, "/dev/nbd0", "-N", started.volume, "-b", "512"],
+        "QEMU": ["qemu-system-x86_64", "-drive", f"file={uri},format=raw,if=virtio"],
+        "Status": ["bassline", "status", "--control", str(started.control.absolute()), "--watch"],
+    }
+    say(f"{started.file} is served at {uri}")
+    say("")
+    for title, command in commands.items():
+        say(f"  {title:8}{shlex.join(command)}")
+    say("")
+    say("Ctrl-C flushes and stops.")

@@ -1,0 +1,151 @@
+"""bassline volume"""
+
+from pathlib import Path
+
+import click
+
+from bassline.common.commandline import PATH, SIZE, Parsed
+from bassline.common.sizes import format_size
+from bassline.initiator import volumes
+from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
+from bassline.initiator.cli.output import print_json, report, table
+from bassline.initiator.export.control import ask_export
+from bassline.initiator.opener import Opener
+from bassline.initiator.settings import Settings
+from bassline.initiator.source import RemoteSource, Source, parse_source, parse_target
+
+
+@click.group()
+def volume() -> None:
+    """Create, list, examine, resize and remove volumes.
+
+    \b
+    Examples:
+      bassline volume create bass://storage/web.img 20G
+      bassline volume list bass://storage
+    """
+
+
+@volume.command()
+@click.argument("source", type=SOURCE)
+@click.argument("size", type=SIZE)
+@json_option
+@target_options
+@with_settings()
+def create(source: Source, size: int, as_json: bool, settings: Settings) -> None:
+    """Make a volume of zeros, which takes no space until it is written.
+
+    \b
+    Example:
+      bassline volume create bass://storage/web.img 20G
+    """
+    run(settings, lambda opener: opener.create(source, size))
+    report(f"created {source} with {format_size(size)}", as_json, source=str(source), size=size)
+
+
+@volume.command("list")
+@click.argument("target", type=Parsed("target", parse_target), default="bass://127.0.0.1")
+@json_option
+@target_options
+@with_settings()
+def list_(target: RemoteSource, as_json: bool, settings: Settings) -> None:
+    """List the volumes of TARGET, which is this machine by default.
+
+    \b
+    Examples:
+      bassline volume list bass://storage
+      bassline volume list bass://storage/vms --json
+    """
+
+    async def collect(opener: Opener) -> list[volumes.Volume]:
+        return [found async for found in volumes.list_volumes(opener, target)]
+
+    listing = run(settings, collect)
+    if as_json:
+        print_json([found._asdict() for found in listing])
+        return
+    rows = [(v.name, format_size(v.size), format_size(v.allocated), _use(v)) for v in listing]
+    click.echo(table([("NAME", "SIZE", "ALLOCATED", "IN USE"), *rows], "<>>"))
+
+
+@volume.command()
+@click.argument("source", type=SOURCE)
+@json_option
+@target_options
+@with_settings()
+def info(source: Source, as_json: bool, settings: Settings) -> None:
+    """Show a volume's size and who has it open.
+
+    \b
+    Example:
+      bassline volume info bass://storage/web.img --json
+    """
+    found = run(settings, lambda opener: volumes.describe(opener, source))
+    if as_json:
+        print_json(found._asdict())
+        return
+    rows = [
+        ("source", found.source),
+        ("size", f"{format_size(found.size)} ({found.size} bytes)"),
+        ("allocated", format_size(found.allocated)),
+    ]
+    click.echo(table(rows if isinstance(source, Path) else [*rows, ("in use", _use(found))]))
+
+
+@volume.command()
+@click.argument("source", nargs=-1, metavar="[SOURCE]")
+@click.argument("size", type=SIZE)
+@click.option("--control", type=PATH, help="Grow the running export that has this control socket.")
+@click.option("--shrink", is_flag=True, help="Allow a smaller size, which cuts the end off.")
+@json_option
+@target_options
+@with_settings(cache="none")
+def resize(
+    source: tuple[str, ...],
+    size: int,
+    control: Path | None,
+    shrink: bool,
+    as_json: bool,
+    settings: Settings,
+) -> None:
+    """Change a volume's size, or grow a running export.
+
+    \b
+    Examples:
+      bassline volume resize bass://storage/web.img 40G
+      bassline volume resize --control /run/web.control 40G
+    """
+    if len(source) + (control is not None) != 1:
+        raise click.UsageError("give either SOURCE SIZE or --control SOCKET SIZE")
+
+    async def resize_offline(opener: Opener) -> None:
+        async with await opener.open(parse_source(source[0])) as device:
+            await volumes.resize(device, size, shrink=shrink)
+
+    if control is None:
+        run(settings, resize_offline)
+    else:
+        ask_export(control, "resize", size=size)
+    report(f"resized to {format_size(size)}", as_json, size=size)
+
+
+@volume.command()
+@click.argument("source", type=SOURCE)
+@json_option
+@target_options
+@with_settings()
+def remove(source: Source, as_json: bool, settings: Settings) -> None:
+    """Delete a volume for good, unless it is in use.
+
+    \b
+    Example:
+      bassline volume remove bass://storage/old.img
+    """
+    run(settings, lambda opener: opener.remove(source))
+    report(f"removed {source}", as_json, source=str(source))
+
+
+def _use(found: volumes.Volume) -> str:
+    if found.writer is not None:
+        return f"written by {found.writer}"
+    return f"read by {', '.join(found.readers)}" if found.readers else "no"

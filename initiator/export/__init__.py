@@ -1,0 +1,1 @@
+"""A running export: its life, its control socket and what it reports."""

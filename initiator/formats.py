@@ -1,0 +1,25 @@
+"""Which format a source is in. Its name decides and its content never does, since a guest can
+write any header that it likes on a raw disk.
+"""
+
+from typing import Literal
+
+from bassline.common.errors import UnsupportedError
+from bassline.initiator.source import Source
+
+Format = Literal["raw", "qcow2", "bcow"]
+
+_BY_SUFFIX: dict[str, Format] = {".qcow2": "qcow2", ".bcow": "bcow"}
+
+
+def format_of(source: Source, given: Format | None = None) -> Format:
+    name = source.name.lower()
+    return given or next((f for suffix, f in _BY_SUFFIX.items() if name.endswith(suffix)), "raw")
+
+
+def require_raw(source: Source, given: Format | None) -> None:
+    if (found := format_of(source, given)) != "raw":
+        raise UnsupportedError(
+            f"this version cannot interpret {found}; "
+            f"give the format as raw to use the bytes of {source} as they are"
+        )

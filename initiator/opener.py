@@ -1,0 +1,117 @@
+"""Builds the stack of Devices for a source, on shared connections and one memory budget."""
+
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Self
+
+from bassline.common.address import Address
+from bassline.common.device import Device
+from bassline.common.disk.device import FileDevice
+from bassline.common.disk.file import remove_file
+from bassline.common.disk.paths import create_file
+from bassline.common.disk.threads import blocking
+from bassline.common.limits import MIB
+from bassline.common.textfile import read_secret
+from bassline.common.tls import client_context
+from bassline.common.wire.frames import Op
+from bassline.common.wire.login import Terms
+from bassline.initiator.cache.device import CachedDevice
+from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.policies import LegacyCachedDevice, WriteThrough
+from bassline.initiator.formats import Format, require_raw
+from bassline.initiator.remote.connection import Credentials, dial
+from bassline.initiator.remote.journal import JournalSpace
+from bassline.initiator.remote.session import Session
+from bassline.initiator.remote.volume import RemoteVolume
+from bassline.initiator.settings import FilePath, Settings
+from bassline.initiator.source import Source
+
+# Less than this would flush more than it writes.
+_MIN_JOURNAL = 2 * MIB
+
+
+class Opener:
+    """A quarter of the cache size goes to the journals, and the rest to pages."""
+
+    def __init__(self, settings: Settings, *, secret: bytes | None = None) -> None:
+        """`secret` stands in for a secret file."""
+        self.settings = settings
+        if secret is None and settings.secret_file is not None:
+            secret = read_secret(Path(settings.secret_file))
+        tls = client_context(*map(_path, (settings.tls_ca, settings.tls_cert, settings.tls_key)))
+        self._credentials = Credentials(settings.name, secret, tls)
+        self._terms = Terms(settings.digests, round(settings.keepalive * 1000))
+        self._journals = JournalSpace(max(settings.cache_size // 4, _MIN_JOURNAL))
+        self._sessions: dict[Address, Session] = {}
+
+    @cached_property
+    def _memory(self) -> CacheMemory:
+        return CacheMemory(self.settings.cache_size - self.settings.cache_size // 4)
+
+    def session(self, address: Address) -> Session:
+        if address not in self._sessions:
+            connect = partial(dial, address, self._credentials, self._terms)
+            self._sessions[address] = Session(address, connect)
+        return self._sessions[address]
+
+    async def open(
+        self,
+        source: Source,
+        *,
+        format: Format | None = None,
+        read_only: bool = False,
+        force: bool = False,
+    ) -> Device:
+        """The disk that a source stands for, under the cache policy."""
+        require_raw(source, format)
+        device = await self.open_bytes(source, read_only=read_only, force=force)
+        return WriteThrough(device) if self.settings.cache == "writethrough" else device
+
+    async def open_bytes(
+        self, source: Source, *, read_only: bool = False, force: bool = False
+    ) -> Device:
+        """A source's own bytes, cached: what a format is built on."""
+        memory = None if self.settings.cache == "none" else self._memory  # this can fail
+        device: Device
+        if isinstance(source, Path):
+            device = await FileDevice.open(source, writable=not read_only)
+        else:
+            device = await RemoteVolume(
+                self.session(source.address),
+                source.name,
+                self._journals,
+                read_only=read_only,
+                timeout=self.settings.timeout,
+            ).open(force=force)
+        if memory is None:
+            return device
+        return (LegacyCachedDevice if self.settings.legacy else CachedDevice)(device, memory)
+
+    async def create(self, source: Source, size: int) -> None:
+        """Makes a volume or a file of zeros."""
+        if isinstance(source, Path):
+            await blocking(f"create {source}", create_file, source, str(source), size)
+        else:
+            await self.session(source.address).ask(Op.CREATE, name=source.name, size=size)
+
+    async def remove(self, source: Source) -> None:
+        """Refuses what is in use."""
+        if not isinstance(source, Path):
+            await self.session(source.address).ask(Op.REMOVE, name=source.name)
+            return
+        await blocking(f"remove {source}", remove_file, source)
+
+    async def close(self) -> None:
+        """Logs out. Close the devices first."""
+        while self._sessions:
+            await self._sessions.popitem()[1].close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+def _path(path: FilePath | None) -> Path | None:
+    return None if path is None else Path(path)

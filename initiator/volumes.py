@@ -1,0 +1,76 @@
+"""Looking at volumes, and resizing them, wherever they are."""
+
+import os
+import stat
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import NamedTuple
+
+from bassline.common.device import Device
+from bassline.common.disk.threads import blocking
+from bassline.common.errors import InvalidError
+from bassline.common.sizes import format_size
+from bassline.common.wire.frames import Op
+from bassline.common.wire.messages import Message
+from bassline.initiator.opener import Opener
+from bassline.initiator.source import RemoteSource, Source
+
+
+class Volume(NamedTuple):
+    name: str
+    source: str
+    size: int
+    allocated: int
+    writer: str | None
+    readers: list[str]
+
+
+async def list_volumes(opener: Opener, where: RemoteSource) -> AsyncIterator[Volume]:
+    """The volumes of a target, or of the folder in its pool that `where` names, by name."""
+    after, more = "", True
+    while more:
+        reply = await opener.session(where.address).ask(Op.LIST, after=after)
+        page = [_read_volume(where, Message(entry)) for entry in reply.need("volumes", list)]
+        for volume in page:
+            after = volume.name
+            if not where.name or f"{volume.name}/".startswith(f"{where.name}/"):
+                yield volume
+        more = bool(page) and reply.need("more", bool)
+
+
+async def describe(opener: Opener, source: Source) -> Volume:
+    if isinstance(source, Path):
+        return await blocking(f"examine {source}", _describe_file, source)
+    return _read_volume(source, await opener.session(source.address).ask(Op.INFO, name=source.name))
+
+
+async def resize(device: Device, size: int, *, shrink: bool) -> None:
+    if size < device.size and not shrink:
+        raise InvalidError(
+            f"{device.name} has {format_size(device.size)}, and {format_size(size)} would cut "
+            "its end off for good; stop whatever uses it and add --shrink"
+        )
+    await device.resize(size)
+
+
+def _read_volume(target: RemoteSource, fields: Message) -> Volume:
+    name = fields.need("name", str)
+    return Volume(
+        name,
+        str(target._replace(name=name)),
+        fields.need("size", int),
+        fields.need("allocated", int),
+        fields.get("writer", str),
+        [str(reader) for reader in fields.need("readers", list)],
+    )
+
+
+def _describe_file(path: Path) -> Volume:
+    status = path.stat()
+    size, allocated = status.st_size, status.st_blocks * 512
+    if stat.S_ISBLK(status.st_mode):
+        with path.open("rb", buffering=0) as device:
+            size = allocated = device.seek(0, os.SEEK_END)
+    elif not stat.S_ISREG(status.st_mode):
+        raise InvalidError(f"{path} is neither a file nor a block device")
+    return Volume(path.name, str(path), size, allocated, None, [])
