@@ -1,0 +1,33 @@
+import gc
+import logging
+
+import pytest
+import uvloop
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.lab import Lab  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture(autouse=True)
+def _no_unhandled_loop_exception(caplog):
+    """What asyncio would only log is a failure."""
+    yield
+    gc.collect(0)
+    records = caplog.get_records("call") + caplog.records
+    unhandled = [r for r in records if r.name == "asyncio" and r.levelno >= logging.ERROR]
+    assert not unhandled, logging.Formatter().format(unhandled[0])
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with Lab(tmp_path) as lab:
+        yield lab

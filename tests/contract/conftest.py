@@ -1,0 +1,103 @@
+"""Every kind of Device, for the contract. A new one needs only a maker here."""
+
+import random
+from contextlib import AsyncExitStack
+from functools import partial
+
+import pytest
+
+from bassline.common.disk.device import FileDevice
+from bassline.common.errors import UnsupportedError
+from bassline.common.limits import KIB
+from bassline.initiator import Initiator, Settings
+from bassline.initiator.cache.device import CachedDevice
+from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.opener import Opener
+from bassline.target.folder import FolderStore
+from tests.support.memory import MemoryDevice, jitter
+from tests.support.served import served
+
+# A maker takes an exit stack and a folder, and gives `open(name, read_only)` and
+# `create(name, content)`. What was closed must be found again under its name.
+
+
+def _files_in(folder):
+    async def create(name, content):
+        (folder / name).write_bytes(content)
+
+    return create
+
+
+async def local(stack, folder, direct=False):
+    async def open_(name, read_only):
+        try:
+            return await FileDevice.open(folder / name, writable=not read_only, direct=direct)
+        except UnsupportedError as error:
+            pytest.skip(str(error))
+
+    return open_, _files_in(folder)
+
+
+async def remote(stack, folder, **settings):
+    target = await stack.enter_async_context(served(FolderStore(folder)))
+    opener = await stack.enter_async_context(Opener(Settings(**settings)))
+
+    async def open_(name, read_only):
+        return await opener.open(target.source(name), read_only=read_only)
+
+    return open_, _files_in(folder)
+
+
+async def public_api(stack, folder):
+    initiator = await stack.enter_async_context(Initiator())
+
+    async def open_(name, read_only):
+        return await initiator.open(folder / name, read_only=read_only)
+
+    return open_, _files_in(folder)
+
+
+async def cache_on_memory(stack, folder):
+    memory, contents = CacheMemory(256 * KIB), {}
+
+    async def create(name, content):
+        contents[name] = MemoryDevice(content)
+
+    async def open_(name, read_only):
+        contents[name] = MemoryDevice(contents[name].content, read_only=read_only)
+        jitter(contents[name], random.Random(1))
+        return CachedDevice(contents[name], memory)
+
+    return open_, create
+
+
+MAKERS = {
+    "file": local,
+    "direct": partial(local, direct=True),
+    "remote": partial(remote, cache="none", cache_size=1),
+    "writeback": partial(remote, cache_size=512 * KIB),
+    "writethrough": partial(remote, cache="writethrough"),
+    "legacy": partial(remote, legacy=True, cache_size=512 * KIB),
+    "cache-on-memory": cache_on_memory,
+    "public-api": public_api,
+}
+
+
+class Kind:
+    def __init__(self, stack, open_, create):
+        self._stack, self._open, self._create = stack, open_, create
+
+    async def open(self, name, *, read_only=False):
+        return await self._stack.enter_async_context(await self._open(name, read_only))
+
+    async def make(self, name, size, *, read_only=False):
+        """A device of random bytes, and a model of it."""
+        model = bytearray(random.Random(name).randbytes(size))
+        await self._create(name, model)
+        return await self.open(name, read_only=read_only), model
+
+
+@pytest.fixture(params=MAKERS)
+async def kind(request, tmp_path):
+    async with AsyncExitStack() as stack:
+        yield Kind(stack, *await MAKERS[request.param](stack, tmp_path))

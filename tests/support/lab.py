@@ -1,0 +1,140 @@
+"""The real daemons, as child processes. They report readiness as they would to systemd."""
+
+import itertools
+import json
+import os
+import random
+import re
+import select
+import signal
+import socket
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from tests.support.programs import environment, require, run
+
+PATIENCE = 60
+
+
+class Daemon:
+    """A child process whose output goes to a pipe that is read on demand."""
+
+    def __init__(self, argv, env=None, **options):
+        argv = [str(word) for word in argv]
+        require(argv[0])
+        self.process = subprocess.Popen(
+            argv,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            env=environment(**env or {}),
+            pipesize=1 << 20,
+            **options,
+        )
+        self.pid = self.process.pid
+        self._output = b""
+
+    def _read(self, patience):
+        pipe = self.process.stdout
+        if pipe.closed or not select.select([pipe], [], [], patience)[0]:
+            return False
+        self._output += (more := os.read(pipe.fileno(), 1 << 20))
+        return bool(more)
+
+    @property
+    def log(self):
+        while self._read(0):
+            pass
+        return self._output.decode(errors="replace")
+
+    def wait_for_log(self, pattern):
+        while not (match := re.search(pattern, self.log)):
+            assert self._read(PATIENCE), f"{pattern!r} never came:\n{self.log}"
+        return match
+
+    def signal(self, number):
+        self.process.send_signal(number)
+
+    def wait(self):
+        return self.process.wait(PATIENCE)
+
+    def stop(self):
+        """Sends SIGTERM, and gives the exit status."""
+        self.signal(signal.SIGTERM)
+        return self.wait()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def peak_rss(self):
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024
+
+    def close(self):
+        self.kill()
+        log = self.log
+        self.process.stdout.close()
+        assert "Traceback" not in log, log
+
+
+class Lab(ExitStack):
+    """A pool folder, and daemons that are killed at the end. A traceback in one fails the test."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.dir = folder
+        self.pool = folder / "pool"
+        self.pool.mkdir()
+        # pytest's own folders can be too deep for a socket's path.
+        self._sockets = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="lab")))
+        self._numbers = itertools.count()
+
+    def socket_path(self):
+        return self._sockets / f"{next(self._numbers)}.sock"
+
+    def volume(self, name, size, seed=0):
+        """Puts random bytes in the pool, and gives them as a model."""
+        model = bytearray(random.Random(seed).randbytes(size))
+        (self.pool / name).write_bytes(model)
+        return model
+
+    def spawn(self, *argv, **options):
+        """Starts a process without waiting for it."""
+        daemon = Daemon(argv, **options)
+        self.callback(daemon.close)
+        return daemon
+
+    def start(self, *argv, env=None, **options):
+        """Starts a daemon and waits for its READY=1."""
+        notices = self.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+        notices.bind(bytes(path := self.socket_path()))
+        daemon = self.spawn(*argv, env={**(env or {}), "NOTIFY_SOCKET": path}, **options)
+        death = os.pidfd_open(daemon.pid)
+        ready = select.select([notices, death], [], [], PATIENCE)[0]
+        os.close(death)
+        assert notices in ready, f"{argv} did not start:\n{daemon.log}"
+        assert b"READY=1" in notices.recv(4096)
+        return daemon
+
+    def target(self, *arguments, port=0, pool=None, **options):
+        """A target on loopback. `.uri(name)` names one of its volumes."""
+        argv = "serve", pool or self.pool, "--listen", f"127.0.0.1:{port}", *arguments
+        daemon = self.start("bassline-target", *argv, **options)
+        daemon.port = int(daemon.wait_for_log(r"listening on \S+:(\d+)")[1])
+        daemon.uri = lambda name="": f"bass://127.0.0.1:{daemon.port}/{name}"
+        return daemon
+
+    def export(self, source, *arguments, socket=None, **options):
+        """An export on a Unix socket, with `.socket`, `.uri`, `.control` and `.status()`."""
+        path, control = socket or self.socket_path(), self.socket_path()
+        argv = "export", source, "--socket", path, "--control", control, *arguments
+        daemon = self.start("bassline", *argv, **options)
+        daemon.socket, daemon.control = path, control
+        daemon.uri = f"nbd+unix:///?socket={path}"
+        daemon.status = lambda: json.loads(
+            run("bassline", "status", "--control", control, "--json")
+        )
+        return daemon
