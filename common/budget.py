@@ -22,7 +22,7 @@ class Budget:
     def try_take(self, share: int) -> bool:
         if self._queue or not self._fits(share):
             return False
-        self.used += share
+        self._count(share)
         return True
 
     async def take(self, share: int) -> None:
@@ -35,16 +35,19 @@ class Budget:
         return granted
 
     def give(self, share: int) -> None:
-        self.used -= share
+        self._count(-share)
         while self._queue and self._fits(self._queue[0][0]):
             share, granted = self._queue.popleft()
-            self.used += share
+            self._count(share)
             granted.set_result(None)
 
     def refuse_queue(self, error: Exception) -> None:
         """Fails all who wait, when it is clear that nothing will be given back."""
         while self._queue:
             self._queue.popleft()[1].set_exception(error.with_traceback(None))
+
+    def _count(self, share: int) -> None:
+        self.used += share
 
     def _fits(self, share: int) -> bool:
         return self.used + share <= self.limit or not self.used

@@ -45,27 +45,42 @@ class Request(NamedTuple):
         return self.length or len(self.data)
 
 
-class JournalSpace(Budget):
+class JournalSpace:
     """The memory that all journals share. Flushing is what frees it."""
 
     def __init__(self, limit: int) -> None:
-        super().__init__(limit)
+        self.limit = limit
+        self.used = 0
         self.holders: dict[Journal, None] = {}
+        self.waiting: dict[Budget, None] = {}
 
     @property
     def pressed(self) -> bool:
         """At half, so that writers can fill the other half while the flush runs."""
-        return self.used > self.limit // 2 or self.contended
-
-    async def reserve(self, cost: int) -> None:
-        if not self.try_take(cost):
-            granted = self.queue_for(cost)
-            self.relieve()
-            await granted
+        return self.used > self.limit // 2 or bool(self.waiting)
 
     def relieve(self) -> None:
         for journal in list(self.holders):
             journal.flush_soon()
+
+
+class _Share(Budget):
+    """What one journal holds of the space, and the changes that wait for more.
+
+    One that holds nothing may take one change past the limit. So a volume that cannot flush, and
+    has taken all the space, slows the others down but neither stops nor fails them.
+    """
+
+    def __init__(self, space: JournalSpace) -> None:
+        super().__init__(space.limit)
+        self._space = space
+
+    def _count(self, share: int) -> None:
+        self.used += share
+        self._space.used += share
+
+    def _fits(self, share: int) -> bool:
+        return self._space.used + share <= self._space.limit or not self.used
 
 
 class Journal:
@@ -76,7 +91,8 @@ class Journal:
         self.unflushed_bytes = 0
         self.flush = flush
         self._entries: deque[Request] = deque()
-        self._flushing = False
+        self._share = _Share(space)
+        self._flushing = self._given_up = False
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -84,11 +100,30 @@ class Journal:
     def __iter__(self) -> Iterator[Request]:
         return iter(list(self._entries))
 
+    async def reserve(self, cost: int) -> None:
+        if self._share.try_take(cost):
+            return
+        granted = self._share.queue_for(cost)
+        self.space.waiting[self._share] = None
+        self.space.relieve()
+        try:
+            await granted
+        finally:
+            if not self._share.contended:
+                self.space.waiting.pop(self._share, None)
+
+    def give_back(self, cost: int) -> None:
+        self._share.give(cost)
+        for share in self.space.waiting:
+            share.give(0)
+
     def record(self, request: Request) -> None:
         self._entries.append(request)
         self.unflushed_bytes += request.extent
         self.space.holders[self] = None
-        if self.space.pressed:
+        if self._given_up:
+            self.give_up()
+        elif self.space.pressed:
             self.space.relieve()
 
     def forget(self, count: int) -> None:
@@ -100,11 +135,11 @@ class Journal:
             freed += request.cost
         if not self._entries:
             self.space.holders.pop(self, None)
-        self.space.give(freed)
+        self.give_back(freed)
 
     def give_up(self) -> None:
         """Frees entries that can never be sent. They still count as unflushed."""
-        lost = self.unflushed_bytes
+        self._given_up, lost = True, self.unflushed_bytes
         self.forget(len(self._entries))
         self.unflushed_bytes = lost
 
@@ -118,6 +153,6 @@ class Journal:
             while self._entries and self.space.pressed:
                 await self.flush()
         except BasslineError as error:
-            self.space.refuse_queue(error)
+            self._share.refuse_queue(error)
         finally:
             self._flushing = False

@@ -9,7 +9,7 @@ from typing import Self
 
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Rounds, Waiters, run_all
-from bassline.common.errors import BasslineError, ProtocolError
+from bassline.common.errors import BasslineError, InvalidError, ProtocolError, StorageError
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
 from bassline.common.segments import Buffer, Segments, chunks
 from bassline.common.wire.frames import Flag, Op
@@ -34,8 +34,11 @@ class RemoteVolume(Device):
             self.name, name, self._journal, writable=not read_only, timeout=timeout
         )
         self._flushes = Rounds(self._flush_journal)
-        self._changes_begun = self._changes_ended = 0
-        self._quiet = Waiters()
+        self._changes_begun = 0
+        self._ends: list[int] = []
+        """Where each change in flight ends."""
+        self._answered = Waiters()
+        self._end_in_doubt = False
 
     async def open(self, *, force: bool = False) -> Self:
         self.size = await self._attachment.open(await self._session.connect(), force=force)
@@ -95,7 +98,7 @@ class RemoteVolume(Device):
         if len(data) > MAX_FRAME_DATA:
             await self._write_in_frames(Segments.spanning(offset, len(data)), data)
         else:
-            await self._change(Request(Op.WRITE, offset, data=data))
+            await self._change(Request(Op.WRITE, offset, data=data), offset + len(data))
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
         if len(segments) == 1:
@@ -103,7 +106,8 @@ class RemoteVolume(Device):
         elif not _fits_frame(segments):
             await self._write_in_frames(segments, data)
         else:
-            await self._change(Request(Op.WRITE_SEGMENTS, 0, len(data), data, segments.table))
+            request = Request(Op.WRITE_SEGMENTS, 0, len(data), data, segments.table)
+            await self._change(request, segments.end)
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
@@ -115,10 +119,10 @@ class RemoteVolume(Device):
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         flags = allocate * Flag.ALLOCATE | fast * Flag.FAST
-        await self._change(Request(Op.ZERO, offset, length, flags=flags))
+        await self._change(Request(Op.ZERO, offset, length, flags=flags), offset + length)
 
     async def _trim(self, offset: int, length: int) -> None:
-        await self._change(Request(Op.TRIM, offset, length))
+        await self._change(Request(Op.TRIM, offset, length), offset + length)
 
     async def _copy_from(
         self, source: Device, source_offset: int, offset: int, length: int
@@ -135,7 +139,7 @@ class RemoteVolume(Device):
         for at, size in chunks(0, length, MAX_COPY):
             origin = source._attachment, source_offset + at
             request = Request(Op.COPY, offset + at, size, flags=at_once * Flag.FUA, source=origin)
-            await (self._alter(request) if at_once else self._change(request))
+            await (self._alter if at_once else self._change)(request, offset + at + size)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
@@ -143,37 +147,50 @@ class RemoteVolume(Device):
         return decode_extents(reply.payload, offset, length)[:limit]
 
     async def _resize(self, size: int) -> None:
+        if self._end_in_doubt:  # what lies past our end must not come back in place of zeros
+            await self._alter(Request(Op.RESIZE, length=self.size), 0)
+            self._end_in_doubt = False
         before, self.size = self.size, min(self.size, size)
         try:
             if size < before:  # nothing past the new end may be left to send again
-                while self._changes_begun != self._changes_ended:
-                    await self._quiet.wait()
+                while any(end > size for end in self._ends):
+                    await self._answered.wait()
                 await self._flush()
-            await self._alter(Request(Op.RESIZE, length=size))
-        except BasslineError:
-            self.size = before
+                self._end_in_doubt = True
+            await self._alter(Request(Op.RESIZE, length=size), 0)
+        except BasslineError as error:
+            # A shrink that was not refused outright may have happened.
+            if not (self._end_in_doubt and isinstance(error, StorageError)):
+                self.size, self._end_in_doubt = before, False
             raise
-        self.size = size
+        self.size, self._end_in_doubt = size, False
 
-    async def _change(self, request: Request) -> None:
+    async def _change(self, request: Request, end: int) -> None:
         """A change that the next flush makes durable."""
-        await self._journal.space.reserve(request.cost)
+        await self._journal.reserve(request.cost)
         try:
-            await self._alter(request)
-        except BaseException:
-            self._journal.space.give(request.cost)
+            await self._alter(request, end)
+        except BaseException as error:
+            self._journal.give_back(request.cost)
+            if isinstance(error, StorageError) and self.online:
+                # Part of it may have landed and be read. Older changes, sent again, would undo it.
+                with suppress(BasslineError):
+                    await self._flush()
             raise
         self._journal.record(request)
 
-    async def _alter(self, request: Request) -> None:
+    async def _alter(self, request: Request, end: int) -> None:
+        if end > self.size:
+            raise InvalidError(f"{self.name} has been cut to {self.size} bytes in the meantime")
         self._changes_begun += 1
+        self._ends.append(end)
         self._attachment.modified_ns = None
         try:
             await self._attachment.call(request)
         finally:
-            self._changes_ended += 1
-            if self._changes_begun == self._changes_ended:
-                self._quiet.wake()
+            self._ends.remove(end)
+            if self._answered:
+                self._answered.wake()
 
     async def _flush(self) -> None:
         await self._flushes.join()
@@ -181,7 +198,7 @@ class RemoteVolume(Device):
     async def _flush_journal(self) -> None:
         if not (covered := len(self._journal)) and not self._attachment.ended:
             return
-        settled = self._changes_ended
+        settled = self._changes_begun - len(self._ends)
         reply = await self._attachment.call(Request(Op.FLUSH))
         if settled == self._changes_begun:
             self._attachment.modified_ns = reply.offset
