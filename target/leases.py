@@ -157,8 +157,10 @@ class Leases:
         ]
         live = [lease for lease in in_the_way if lease.ending is None]
         rivals = [lease for lease in live if lease.token != application.token]
-        if rivals and not application.force:
-            raise _refusal(application, rivals)
+        # A holder learns that it is unseated by losing its connection, so it cannot unseat itself.
+        own = [lease for lease in rivals if lease.holder is holder]
+        if own or (rivals and not application.force):
+            raise _refusal(application, own or rivals, forcible=not own)
         for lease in live:
             lease.end()
             if lease.holder is not holder:
@@ -191,7 +193,7 @@ def _require_alive(holder: Holder) -> None:
         raise BusyError("the connection ended first")
 
 
-def _refusal(application: Application, rivals: list[Lease]) -> BasslineError:
+def _refusal(application: Application, rivals: list[Lease], *, forcible: bool) -> BasslineError:
     first = rivals[0]
     others = f" and {len(rivals) - 1} more" if len(rivals) > 1 else ""
     holding = (
@@ -200,5 +202,5 @@ def _refusal(application: Application, rivals: list[Lease]) -> BasslineError:
     )
     if application.resume is not None and first.writable:
         return FencedError(holding)
-    can_force = application.writable and application.token and application.resume is None
+    can_force = forcible and application.writable and application.token and not application.resume
     return BusyError(f"{holding}; stop that first{', or use --force' if can_force else ''}")
