@@ -1,0 +1,36 @@
+"""Runs fault schedules: `python -m tests.simulation FIRST [COUNT]`.
+
+A single schedule is replayed with its log and its traceback.
+"""
+
+import argparse
+import logging
+import sys
+from collections import Counter
+
+from tests.simulation.schedule import run_schedule
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
+    parser.add_argument("first", type=int, help="the first seed")
+    parser.add_argument("count", type=int, nargs="?", default=1, help="how many seeds")
+    arguments = parser.parse_args()
+    if arguments.count == 1:
+        logging.basicConfig(level=logging.INFO, format="%(name)s: %(message)s")
+        print(run_schedule(arguments.first))
+        return 0
+    logging.disable()
+    faults, failures = Counter(), 0
+    for seed in range(arguments.first, arguments.first + arguments.count):
+        try:
+            faults += run_schedule(seed).faults
+        except Exception as error:
+            failures += 1
+            print(f"seed {seed}: {error!r}", flush=True)
+    print(f"{failures} of {arguments.count} schedules failed; faults: {dict(faults)}")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,41 @@
+"""Other seeds: `python -m tests.simulation FIRST COUNT`."""
+
+import logging
+
+import pytest
+
+from bassline.initiator.remote.attachment import Attachment
+from bassline.initiator.remote.volume import RemoteVolume
+from tests.simulation.schedule import run_schedule
+
+_BATCH = 50
+
+
+@pytest.fixture(autouse=True)
+def _without_logs(caplog):
+    caplog.set_level(logging.CRITICAL, "bassline")
+
+
+@pytest.mark.parametrize("first", range(0, 250, _BATCH))
+def test_no_fault_loses_a_flush_or_spoils_a_read(first):
+    outcomes = [run_schedule(seed) for seed in range(first, first + _BATCH)]
+    struck = {kind for outcome in outcomes for kind in outcome.faults}
+    assert struck >= {"power loss", "kill", "cut", "silence", "damage", "failing flush"}
+
+
+def test_a_seed_replays_exactly():
+    for seed in range(5):
+        assert run_schedule(seed) == run_schedule(seed)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [(Attachment, "_resend"), (RemoteVolume, "_flush_journal")]
+)
+def test_the_simulation_fails_without(kind, method, monkeypatch):
+    async def do_nothing(*_):
+        pass
+
+    monkeypatch.setattr(kind, method, do_nothing)
+    with pytest.raises(AssertionError, match="wrong byte"):  # noqa: PT012
+        for seed in range(_BATCH):
+            run_schedule(seed)
