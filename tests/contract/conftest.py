@@ -15,6 +15,7 @@ from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.opener import Opener
 from bassline.target.folder import FolderStore
 from tests.support.memory import MemoryDevice, jitter
+from tests.support.powerloss import Disk
 from tests.support.served import served
 
 # A maker takes an exit stack and a folder, and gives `open(name, read_only)` and
@@ -71,6 +72,19 @@ async def cache_on_memory(stack, folder):
     return open_, create
 
 
+async def power_loss(stack, folder):
+    disks = {}
+
+    async def create(name, content):
+        disks[name] = Disk(content)
+
+    async def open_(name, read_only):
+        disks[name].power.cut()
+        return disks[name].open(read_only=read_only)
+
+    return open_, create
+
+
 MAKERS = {
     "file": local,
     "direct": partial(local, direct=True),
@@ -79,6 +93,7 @@ MAKERS = {
     "writethrough": partial(remote, cache="writethrough"),
     "legacy": partial(remote, legacy=True, cache_size=512 * KIB),
     "cache-on-memory": cache_on_memory,
+    "power-loss": power_loss,
     "public-api": public_api,
 }
 
