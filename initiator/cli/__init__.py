@@ -11,6 +11,8 @@ from bassline.common.commandline import SETTINGS, run_command
 _COMMANDS = {
     "up": "up",
     "export": "export",
+    "attach": "attach",
+    "detach": "attach",
     "status": "status",
     "volume": "volume",
     "copy": "copy",

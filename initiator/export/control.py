@@ -1,10 +1,10 @@
-"""The control socket: one JSON object on a line in, and one out."""
+"""The control socket: one JSON object on a line in, and one out, or a feed of them."""
 
 import asyncio
 import json
 import socket
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +14,41 @@ from bassline.common.wire import messages
 from bassline.common.wire.messages import Message
 
 Handler = Callable[[Message], Awaitable[Mapping[str, object]]]
+# None is no news: a chance to notice that the listener has left.
+Replies = AsyncGenerator[Mapping[str, object] | None, None]
 
 
-async def serve_control(listener: socket.socket, handlers: Mapping[str, Handler]) -> asyncio.Server:
-    async def answer(line: bytes) -> Mapping[str, object]:
+async def serve_control(
+    listener: socket.socket,
+    handlers: Mapping[str, Handler],
+    feeds: Mapping[str, Callable[[], Replies]] | None = None,
+) -> asyncio.Server:
+    async def answer(line: bytes) -> Replies:
         try:
             request = Message.decode(line)
-            if (handler := handlers.get(command := request.need("command", str))) is None:
+            if (command := request.need("command", str)) in handlers:
+                yield await handlers[command](request)
+            elif feeds and command in feeds:
+                async with aclosing(feeds[command]()) as feed:
+                    async for news in feed:
+                        yield news
+            else:
                 raise InvalidError(f"this export has no command {command!r}")
-            return await handler(request)
         except BasslineError as error:
-            return {"error": str(error)}
+            yield {"error": str(error)}
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
-            with suppress(OSError, ValueError):  # it left, stalled, or sent an endless line
+            # It left, stalled or sent an endless line; or the export is ending under a feed.
+            with suppress(OSError, ValueError, asyncio.CancelledError):
                 if line := await asyncio.wait_for(reader.readline(), LOGIN_SECONDS):
-                    writer.write(messages.encode(**await answer(line)) + b"\n")
+                    async with aclosing(answer(line)) as replies:
+                        async for reply in replies:
+                            if reply is not None:
+                                writer.write(messages.encode(**reply) + b"\n")
+                                await writer.drain()
+                            elif reader.at_eof() or writer.is_closing():
+                                break
         finally:
             writer.close()
 

@@ -20,6 +20,7 @@ from bassline.common.sizes import format_size
 from bassline.common.wire.messages import Message
 from bassline.initiator.export.control import Handler, serve_control
 from bassline.initiator.export.status import Monitor
+from bassline.initiator.export.testimony import Witness
 from bassline.initiator.formats import Format
 from bassline.initiator.nbd.server import NbdServer
 from bassline.initiator.opener import Opener
@@ -63,6 +64,9 @@ async def run_export(
             endpoint = Address(*listener.getsockname()[:2])
         control = stack.enter_context(bound_unix(export.control)) if export.control else None
 
+        witness = Witness(opener, export.source, export.format)
+        if control is not None:
+            await witness.look_before()
         device = await opener.open(
             export.source, format=export.format, read_only=export.read_only, force=export.force
         )
@@ -70,8 +74,11 @@ async def run_export(
         server = NbdServer(device, export.source.name, export.tls)
         monitor = Monitor(server, opener.settings)
         stack.callback(monitor.stop)
+        uri = nbd_uri(endpoint, tls=export.tls is not None)
         if control is not None:
-            stack.callback((await serve_control(control, _handlers(monitor))).close)
+            witness.begin(device, uri)
+            answering = await serve_control(control, _handlers(monitor), {"watch": witness.watch})
+            stack.callback(answering.close)
         if export.metrics is not None:
             from bassline.common.metrics import serving_metrics
             from bassline.initiator.export.metrics import collect
@@ -80,13 +87,13 @@ async def run_export(
 
         signals = StopSignals()
         await server.listen(listener)
-        uri = nbd_uri(endpoint, tls=export.tls is not None)
         log.info("exporting %s (%s) at %s", device.name, format_size(device.size), uri)
         on_ready(endpoint)
         notify("READY=1")
         await signals.next()
         notify("STOPPING=1")
-        await _wind_down(server, signals, opener.settings.timeout)
+        if await _wind_down(server, signals, opener.settings.timeout):
+            await witness.confirm_flush()
 
 
 def _handlers(monitor: Monitor) -> dict[str, Handler]:
@@ -107,8 +114,8 @@ def _handlers(monitor: Monitor) -> dict[str, Handler]:
     return {"status": status, "resize": resize}
 
 
-async def _wind_down(server: NbdServer, signals: StopSignals, timeout: float) -> None:
-    """Flushes, unless that fails, takes too long or is cut short by another signal."""
+async def _wind_down(server: NbdServer, signals: StopSignals, timeout: float) -> bool:
+    """Whether it has flushed: that can fail, take too long or be cut short by another signal."""
     device = server.device
 
     async def stop_and_flush() -> None:
@@ -129,6 +136,7 @@ async def _wind_down(server: NbdServer, signals: StopSignals, timeout: float) ->
     why = "gave up waiting" if flushed.cancel() else flushed.exception()
     if why is not None and (at_risk := _bytes_at_risk(device)):
         raise StorageError(f"{at_risk} bytes are at risk: cannot flush {device.name}: {why}")
+    return why is None
 
 
 def _bytes_at_risk(device: Device) -> int:

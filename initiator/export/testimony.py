@@ -1,0 +1,158 @@
+"""What an export tells those who watch it, so that they can judge the export that follows it.
+
+A client that outlives an export still believes that its acknowledged writes will be flushed, and
+that what it has read is current. It may be handed to the next export only if both are still true.
+Whatever cannot be shown counts as false.
+"""
+
+import asyncio
+import secrets
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from bassline.common.device import Device
+from bassline.common.errors import BasslineError, trying_to
+from bassline.common.wire.frames import Frame, Op
+from bassline.common.wire.messages import Message
+from bassline.initiator.export.control import Replies
+from bassline.initiator.opener import Opener
+from bassline.initiator.source import RemoteSource, Source
+
+_LOOK_SECONDS = 0.25
+
+
+class Mark(NamedTuple):
+    """A point in a volume's history. Only a volume on a target has an epoch."""
+
+    epoch: str | None = None
+    modified_ns: int | None = None
+
+
+class Testimony(NamedTuple):
+    run: str
+    """Different for each export process."""
+    uri: str
+    volume: str
+    size: int
+    read_only: bool
+    durable: bool
+    """Whether this export could die now and lose nothing that it has acknowledged."""
+    found: Mark
+    """The volume as it was before this export had it."""
+    left: Mark
+    """The volume as it is now."""
+
+    @classmethod
+    def read(cls, message: Message) -> Self:
+        def mark(key: str) -> Mark:
+            fields = Message(message.need(key, dict))
+            return Mark(fields.get("epoch", str), fields.get("modified_ns", int))
+
+        return cls(
+            message.need("run", str),
+            message.need("uri", str),
+            message.need("volume", str),
+            message.need("size", int),
+            message.need("read_only", bool),
+            message.need("durable", bool),
+            mark("found"),
+            mark("left"),
+        )
+
+    def fields(self) -> dict[str, object]:
+        return {**self._asdict(), "found": self.found._asdict(), "left": self.left._asdict()}
+
+    def objection_to(self, successor: "Testimony") -> str | None:
+        """Why the volume that `successor` serves may not be the one that this export left."""
+        if (successor.volume, successor.read_only) != (self.volume, self.read_only):
+            return "the new export has another volume, format or --read-only"
+        if successor.size < self.size:
+            return "the volume has shrunk"
+        left, found = self.left, successor.found
+        if Mark() in (left, found):
+            return "nothing shows that the volume has had no other writer"
+        if left.epoch != found.epoch or left.modified_ns not in (None, found.modified_ns):
+            return "the volume may have had another writer between the two exports"
+        return None
+
+
+class Witness:
+    """Make it, `look_before` the volume is opened, and `begin` after."""
+
+    def __init__(self, opener: Opener, source: Source, format: str | None) -> None:
+        self._opener, self._source, self._format = opener, source, format
+        self._run = secrets.token_hex(16)
+        self._found = Mark()
+        self._flushed = False
+        self._watchers: set[asyncio.Event] = set()
+
+    async def look_before(self) -> None:
+        """A writer's lease starts a new epoch, so the one before takes a reader's lease to see."""
+        if not isinstance(source := self._source, RemoteSource):
+            return
+        connection = await self._opener.session(source.address).connect()
+        with suppress(BasslineError):  # the real opening will say what is wrong
+            reply = await connection.ask(Op.OPEN, name=source.name, write=False, lease=self._run)
+            await connection.call(Frame(Op.CLOSE, reply.need("handle", int)))
+            self._found = Mark(reply.need("epoch", str), reply.need("modified_ns", int))
+
+    def begin(self, device: Device, uri: str) -> None:
+        self._device, self._uri = device, uri
+        now = self._mark()
+        if isinstance(source := self._source, Path):
+            self._found = now
+            with trying_to(f"look at {source}"):  # the path may come to name another file
+                name = f"{source.absolute()}:{source.stat().st_ino}"
+        else:
+            name = source.name
+            if now.modified_ns not in (None, self._found.modified_ns):  # changed since the look
+                self._found = Mark()
+        self._volume = f"{self._format or ''}:{name}"
+
+    async def confirm_flush(self) -> None:
+        """Says that the last flush has succeeded, with no request to come after it."""
+        self._flushed = True
+        for watcher in self._watchers:
+            watcher.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                while self._watchers:
+                    await asyncio.sleep(0.005)
+
+    async def watch(self) -> Replies:
+        """The testimony whenever it has changed, and None each time that it has not."""
+        self._watchers.add(ending := asyncio.Event())
+        told = None
+        try:
+            while True:
+                last, now = self._flushed, self._testify()
+                yield None if now == told else now.fields()
+                if last:
+                    return
+                told = now
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(ending.wait(), _LOOK_SECONDS)
+        finally:
+            self._watchers.discard(ending)
+
+    def _testify(self) -> Testimony:
+        device, volume, left = self._device, self._volume, self._mark()
+        at_rest = self._flushed or device.read_only
+        if left.epoch is not None and not at_rest:
+            left = Mark(left.epoch)  # our own next write would make the time wrong
+        durable = at_rest or self._opener.settings.cache == "writethrough"
+        return Testimony(
+            self._run, self._uri, volume, device.size, device.read_only, durable, self._found, left
+        )
+
+    def _mark(self) -> Mark:
+        if isinstance(source := self._source, Path):
+            with suppress(OSError):
+                if source.is_file():  # a block device's node does not record writes
+                    return Mark(None, source.stat().st_ctime_ns)
+            return Mark()
+        for attachment in self._opener.session(source.address).attachments:
+            if attachment.title == str(source) and not attachment.ended:
+                return Mark(attachment._epoch, attachment.modified_ns)
+        return Mark()
