@@ -1,0 +1,69 @@
+"""The units under systemd/."""
+
+import json
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from bassline.initiator.cli import cli
+from tests.support.programs import ROOT, attempt, run
+
+TARGET, EXPORT, ATTACH = UNITS = [
+    f"bassline-{name}.service" for name in ("target", "export@", "attach@")
+]
+
+
+def setting(unit, key):
+    text = (ROOT / "systemd" / unit).read_text().replace("\\\n", " ")
+    return " ".join(re.findall(rf"^{key}=(.*)", text, re.MULTILINE))
+
+
+def command_line(unit, folder, **variables):
+    """ExecStart as systemd expands it for the instance `web`."""
+    defaults = dict(word.split("=") for word in setting(unit, "Environment").split())
+    line = setting(unit, "ExecStart").replace("%i", "web")
+    line = re.sub("%[dt]", str(folder), line)
+    return shlex.split(re.sub(r"\$\{?(\w+)\}?", lambda m: str((defaults | variables)[m[1]]), line))
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """The units, naming our commands by where they are."""
+    for unit in UNITS:
+        text = Path(shutil.copy(ROOT / "systemd" / unit, tmp_path)).read_text()
+        located = text.replace("ExecStart=", f"ExecStart={Path(sys.executable).parent}/")
+        (tmp_path / unit).write_text(located)
+    return [tmp_path / unit.replace("@", "@web") for unit in UNITS]
+
+
+def test_the_units_are_clean_under_systemd_analyze(installed):
+    done = attempt("systemd-analyze", "verify", *installed)
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")
+
+
+def test_the_target_and_export_lines_start_daemons_that_the_attach_line_names(lab):
+    folder = lab.socket_path().parent
+    (folder / "bassline/export/web").mkdir(parents=True)
+    (folder / "secret").write_text("0123456789abcdef" * 2)
+    lab.volume("web.img", 4096)
+    target = lab.start(*command_line(TARGET, folder, POOL=lab.pool, LISTEN="127.0.0.1:0"))
+    address = target.wait_for_log(r"listening on (\S+:\d+)")[1]
+    export = lab.start(*command_line(EXPORT, folder, SOURCE=f"bass://{address}/web.img"))
+
+    _, name, *arguments = command_line(ATTACH, folder, DEVICE="/dev/nbd7")
+    given = cli.get_command(None, name).make_context(name, arguments).params
+    assert (str(given["device"]), given["foreground"]) == ("/dev/nbd7", True)
+    assert run("nbdinfo", "--size", given["source"]) == "4096\n"
+    status = run("bassline", "status", "--control", given["control"], "--json")
+    assert json.loads(status)["state"] == "connected"
+    assert (export.stop(), target.stop()) == (0, 0)
+
+
+@pytest.mark.parametrize("unit", [EXPORT, ATTACH])
+def test_systemd_waits_longer_than_the_last_flush_can(unit):
+    timeout = re.search(r"--timeout (\d+)", setting(EXPORT, "ExecStart"))[1]
+    assert int(setting(unit, "TimeoutStopSec")) > int(timeout)
