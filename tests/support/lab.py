@@ -1,21 +1,40 @@
 """The real daemons, as child processes. They report readiness as they would to systemd."""
 
 import itertools
-import json
 import os
 import random
 import re
+import secrets
 import select
 import signal
 import socket
 import subprocess
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from tests.support.programs import environment, require, run
+import pytest
+
+from bassline.initiator.export.control import ask_export
+from tests.support.programs import attempt, environment, require, require_root, run
 
 PATIENCE = 60
+
+
+def eventually(condition):
+    """Polls for what nothing announces, and gives the first true value."""
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never came true"
+        time.sleep(0.01)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 class Daemon:
@@ -101,6 +120,29 @@ class Lab(ExitStack):
         (self.pool / name).write_bytes(model)
         return model
 
+    def loop_device(self, content, sector=512):
+        """A block device that holds `content`, until the end of the test."""
+        require_root("/dev/loop-control")
+        (file := self.dir / f"loop{next(self._numbers)}.img").write_bytes(content)
+        device = run("losetup", "--find", "--show", "--sector-size", sector, file).strip()
+        self.callback(run, "losetup", "--detach", device)
+        return Path(device)
+
+    def small_disk(self, size):
+        """A folder with room for `size` bytes, until the end of the test."""
+        require_root()
+        (folder := self.dir / f"disk{next(self._numbers)}").mkdir()
+        if attempt("mount", "-t", "tmpfs", "-o", f"size={size}", "lab", folder).returncode:
+            pytest.skip("needs the right to mount")
+        self.callback(run, "umount", folder)
+        return folder
+
+    def secret(self, content=None):
+        """A secret file, with a new secret unless one is given."""
+        (path := self.dir / f"{next(self._numbers)}.secret").touch(0o600)
+        path.write_text(content or secrets.token_hex(32))
+        return path
+
     def spawn(self, *argv, **options):
         """Starts a process without waiting for it."""
         daemon = Daemon(argv, **options)
@@ -134,7 +176,5 @@ class Lab(ExitStack):
         daemon = self.start("bassline", *argv, **options)
         daemon.socket, daemon.control = path, control
         daemon.uri = f"nbd+unix:///?socket={path}"
-        daemon.status = lambda: json.loads(
-            run("bassline", "status", "--control", control, "--json")
-        )
+        daemon.status = lambda: ask_export(control, "status", patience=PATIENCE)
         return daemon
