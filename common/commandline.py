@@ -2,8 +2,11 @@
 
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -33,8 +36,15 @@ class Parsed(click.ParamType[T]):
             self.fail(str(error), param, ctx)
 
 
+class _Path(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "":  # an unset variable, which must not stand for the current folder
+            self.fail("the path is empty", param, ctx)
+        return super().convert(value, param, ctx)
+
+
 SIZE = Parsed("size", parse_size)
-PATH = click.Path(path_type=Path, readable=False)
+PATH = _Path(path_type=Path, readable=False)
 
 
 def address_type(default_port: int) -> Parsed[Address]:
@@ -79,13 +89,17 @@ def run_command(group: click.Group, program: str) -> NoReturn:
         message = " ".join(error.format_message().split("\n"))
         _fail(program, f"{message} (see `{command} --help`)", error.exit_code)
     except click.Abort:
-        _fail(program, "interrupted", 130)
+        _fail(program, "interrupted", 128 + signal.SIGINT)
     except BasslineError as error:
         _fail(program, str(error), 1)
     except OSError as error:
-        _fail(program, ": ".join(filter(None, (error.filename, reason(error)))), 1)
+        _fail(program, f"{error.filename}: {reason(error)}" if error.filename else reason(error), 1)
 
 
 def _fail(program: str, message: str, status: int) -> NoReturn:
     click.echo(f"{program}: {one_line(message)}", err=True)
+    if threading.active_count() > 1:  # an ordinary exit would wait for a thread on a stuck disk
+        with suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
     sys.exit(status)

@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 
 from bassline.common.limits import MIB
@@ -34,16 +35,21 @@ def tune_process() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-class StopSignals:
+def on_stop_signals(handler: Callable[[], object]) -> None:
     """Takes over SIGTERM and SIGINT, and SIGHUP unless it is being ignored."""
+    numbers = [signal.SIGTERM, signal.SIGINT]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    for number in numbers:
+        asyncio.get_running_loop().add_signal_handler(number, handler)
+
+
+class StopSignals:
+    """Those signals, to be awaited one by one."""
 
     def __init__(self) -> None:
         self._received: asyncio.Queue[None] = asyncio.Queue()
-        numbers = [signal.SIGTERM, signal.SIGINT]
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-            numbers.append(signal.SIGHUP)
-        for number in numbers:
-            asyncio.get_running_loop().add_signal_handler(number, self.trigger)
+        on_stop_signals(self.trigger)
 
     def trigger(self) -> None:
         self._received.put_nowait(None)

@@ -95,6 +95,13 @@ _BY_ERRNO: dict[int | None, type[BasslineError]] = {
     errno.EPERM: DeniedError,
     errno.EROFS: DeniedError,
 }
+# Where the system's words leave the cure open.
+_CURES: dict[int | None, str] = {
+    errno.EADDRINUSE: "stop what is there or choose another port",
+    errno.EADDRNOTAVAIL: "use an address of this machine",
+    errno.EBUSY: "is it mounted, or in use elsewhere?",
+    errno.EFBIG: "its file system allows no file of that size",
+}
 
 
 def reason(error: OSError) -> str:
@@ -105,7 +112,8 @@ def reason(error: OSError) -> str:
 
 
 def from_os_error(error: OSError, attempt: str) -> BasslineError:
-    return _BY_ERRNO.get(error.errno, StorageError)(f"cannot {attempt}: {reason(error)}")
+    cure = f"; {_CURES[error.errno]}" if error.errno in _CURES else ""
+    return _BY_ERRNO.get(error.errno, StorageError)(f"cannot {attempt}: {reason(error)}{cure}")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Sockets for servers. They are bound here and listen only once a server takes them."""
 
+import errno
 import os
 import socket
 import stat
@@ -57,12 +58,12 @@ def _remove_if_dead(path: Path) -> None:
         return
     if not stat.S_ISSOCK(mode):
         raise ExistsError(f"{path} exists and is not a socket; choose another path")
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
-        try:
-            with suppress(BlockingIOError):
-                probe.connect(bytes(path))
-        except ConnectionRefusedError:
-            path.unlink()
-            return
+    # A probe of the wrong type also finds a server that is bound but does not listen yet.
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        error = probe.connect_ex(bytes(path))
+    if error == errno.ECONNREFUSED:
+        path.unlink()
+        return
+    if error not in (0, errno.EPROTOTYPE):
+        raise OSError(error, os.strerror(error))
     raise BusyError(f"another server is listening on {path}; stop it or choose another path")

@@ -34,6 +34,8 @@ def serving_metrics(address: Address, snapshot: Callable[[], Iterable[Metric]]) 
     ProcessCollector(registry=registry)
     with trying_to(f"serve metrics on {address}"):
         server, _ = start_http_server(address.port, address.host, registry)
+    # A scraper that hangs up is no fault of ours, and would be logged with a traceback.
+    server.handle_error = lambda request, client_address: None  # type: ignore[method-assign]
     try:
         yield
     finally:

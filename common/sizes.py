@@ -27,7 +27,7 @@ def parse_size(text: str) -> int:
 
 def format_size(size: float) -> str:
     power = 0
-    while size >= 1024 and power < len(_PREFIXES):
+    while round(size, 1) >= 1024 and power < len(_PREFIXES):
         size, power = size / 1024, power + 1
     number = f"{size:.1f}".removesuffix(".0")
     return f"{number} {_PREFIXES[power - 1].upper()}iB" if power else f"{number} B"

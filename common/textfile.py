@@ -29,8 +29,9 @@ def read_small_file(path: Path, limit: int) -> bytes:
 
 
 def read_secret(path: Path) -> bytes:
-    """A shared secret: the whole file, without the white space around it."""
-    secret = read_small_file(path, _MAX_SECRET).strip()
+    """A shared secret: the file's lines that are not blank, trimmed and joined by line feeds."""
+    lines = read_small_file(path, _MAX_SECRET).splitlines()
+    secret = b"\n".join(filter(None, map(bytes.strip, lines)))
     if not secret:
         raise InvalidError(f"{path} is empty; fill it with: openssl rand -hex 32 > {path}")
     if len(secret) < _WEAK_SECRET:

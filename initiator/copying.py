@@ -1,11 +1,19 @@
 """Copying one whole disk to another."""
 
+import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from bassline.common.device import Device
 from bassline.common.eager import detach, run_all
-from bassline.common.errors import BasslineError, ExistsError, UnsupportedError
+from bassline.common.errors import (
+    BasslineError,
+    ExistsError,
+    InvalidError,
+    StorageError,
+    UnsupportedError,
+)
 from bassline.common.limits import MIB
 from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
@@ -19,6 +27,8 @@ Progress = Callable[[int, int], None]
 # Between two reports of progress, and so also the longest that Ctrl-C waits for.
 _STEP = 16 * MIB
 _STEPS_AT_ONCE = 4
+# How long half a copy may take to remove. A target first syncs what it was sent.
+_CLEARING_SECONDS = 60
 
 
 async def copy_disk(
@@ -31,26 +41,64 @@ async def copy_disk(
     overwrite: bool = False,
     progress: Progress = lambda done, total: None,
 ) -> int:
-    """Gives the size. If it fails or is cancelled, it removes a destination that it made."""
+    """Gives the size.
+
+    If it fails or is cancelled, it removes a destination that it made. Where half a copy has to
+    stay, it raises an error that says so.
+    """
     require_raw(destination, destination_format)
     async with await opener.open(source, format=source_format, read_only=True) as original:
-        try:
-            await opener.create(destination, original.size)
-            fresh = True
-        except ExistsError:
-            if not overwrite:
-                raise ExistsError(f"{destination} exists; add --overwrite to replace it") from None
-            fresh = False
-        try:
-            async with await opener.open(destination, format=destination_format) as copy:
-                await _fit(copy, original.size)
-                await copy_contents(original, copy, blank=fresh, progress=progress)
-        except BaseException:
+        copy: Device | None = None
+        fresh = begun = False
+
+        async def prepare() -> Device:
+            nonlocal copy, fresh, begun
+            fresh = await _create(opener, destination, original.size, overwrite)
+            copy = await opener.open(destination, format=destination_format)
+            await _fit(copy, original.size)
+            begun = True
+            return copy
+
+        async def clear_away() -> None:
+            with suppress(BasslineError):
+                await preparing
+            if copy is not None:
+                await copy.abandon()
             if fresh:
-                with suppress(BasslineError):
-                    await opener.remove(destination)
+                await opener.remove(destination)
+
+        preparing = detach(prepare())
+        try:
+            copy = await asyncio.shield(preparing)
+            await copy_contents(original, copy, blank=fresh, progress=progress)
+            await detach(copy.flush())
+        except BaseException as error:
+            try:
+                await asyncio.wait_for(detach(clear_away()), _CLEARING_SECONDS)
+                spoilt = begun and not fresh
+            except (BasslineError, TimeoutError, asyncio.CancelledError):
+                spoilt = begun or fresh
+            if spoilt and isinstance(error, BasslineError | asyncio.CancelledError):
+                raise StorageError(
+                    f"{str(error) or 'interrupted'}; {destination} holds only part of the copy: "
+                    "remove it, or copy again with --overwrite"
+                ) from error
             raise
+        await detach(copy.close())
         return original.size
+
+
+async def _create(opener: Opener, destination: Source, size: int, overwrite: bool) -> bool:
+    """False if it was there already."""
+    try:
+        await opener.create(destination, size)
+    except ExistsError:
+        if isinstance(destination, Path) and destination.is_dir():
+            raise InvalidError(f"{destination} is a folder; name a file in it") from None
+        if not overwrite:
+            raise ExistsError(f"{destination} exists; add --overwrite to replace it") from None
+        return False
+    return True
 
 
 async def _fit(copy: Device, size: int) -> None:

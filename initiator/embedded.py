@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import secrets
 import socket
 import sys
@@ -48,6 +49,7 @@ async def _supervise(pool: Path, listener: socket.socket, secret: bytes) -> None
             pool.absolute(),
             str(listener.fileno()),
             stdin=asyncio.subprocess.PIPE,
+            env={key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"},
             pass_fds=[listener.fileno()],
             start_new_session=True,  # Ctrl-C must leave it running while we flush
         )

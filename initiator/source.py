@@ -40,7 +40,10 @@ def parse_source(text: str | os.PathLike[str]) -> Source:
 
 def parse_target(text: str) -> RemoteSource:
     """A target, with or without `bass://`. The name is a folder in its pool, or empty."""
-    source = _parse_uri(text) or RemoteSource(Address.parse(text, TARGET_PORT), "")
+    if text.startswith(("/", ".")):
+        raise InvalidError(f"{text} is a path, and only a target has a list; write bass://HOST")
+    source = _parse_uri(text) or _parse_uri(f"bass://{text.strip()}")
+    assert source is not None
     return source._replace(name=source.name.rstrip("/"))
 
 

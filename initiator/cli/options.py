@@ -1,5 +1,6 @@
 """The arguments that several commands take."""
 
+import asyncio
 import functools
 from collections.abc import Awaitable, Callable
 from dataclasses import fields
@@ -9,6 +10,7 @@ import click
 import uvloop
 
 from bassline.common.commandline import PATH, SIZE, Parsed, options
+from bassline.common.daemon import on_stop_signals
 from bassline.initiator.cache.policies import Policy
 from bassline.initiator.formats import Format
 from bassline.initiator.opener import Opener
@@ -84,10 +86,16 @@ def with_settings(**fixed: Any) -> Callable[[Callable[..., T]], Callable[..., T]
 
 
 def run(settings: Settings, work: Callable[[Opener], Awaitable[T]]) -> T:
-    """Runs a command's work on the event loop."""
+    """Runs a command's work on the event loop. SIGTERM and SIGHUP cancel it, as Ctrl-C does."""
 
     async def main() -> T:
+        task = asyncio.current_task()
+        assert task is not None
+        on_stop_signals(task.cancel)
         async with Opener(settings) as opener:
             return await work(opener)
 
-    return uvloop.run(main())
+    try:
+        return uvloop.run(main())
+    except asyncio.CancelledError:
+        raise click.Abort from None

@@ -117,6 +117,8 @@ def resize(
     """
     if len(source) + (control is not None) != 1:
         raise click.UsageError("give either SOURCE SIZE or --control SOCKET SIZE")
+    if shrink and control is not None:
+        raise click.UsageError("a running export can only grow; stop it and give its SOURCE")
 
     async def resize_offline(opener: Opener) -> None:
         async with await opener.open(parse_source(source[0])) as device:

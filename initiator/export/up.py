@@ -11,6 +11,7 @@ from bassline.common.errors import ExistsError, InvalidError, trying_to
 from bassline.common.listeners import MAX_SOCKET_PATH
 from bassline.initiator.embedded import embedded_target
 from bassline.initiator.export.daemon import Export, run_export
+from bassline.initiator.formats import format_of
 from bassline.initiator.opener import Opener
 from bassline.initiator.settings import Settings
 from bassline.initiator.source import RemoteSource
@@ -35,6 +36,8 @@ async def run_up(
     control: Path | None,
     on_ready: Callable[[Started], None],
 ) -> None:
+    if folder.is_file():
+        raise InvalidError(f"{folder} is a file; give its folder, with --volume {folder.name}")
     with trying_to(f"make the folder {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
     async with AsyncExitStack() as stack:
@@ -46,6 +49,8 @@ async def run_up(
         opener = await stack.enter_async_context(Opener(settings, secret=target.secret))
         name = volume or await _choose_volume(opener, target.address, folder)
         source = RemoteSource(target.address, name)
+        if (found := format_of(source)) != "raw":
+            raise InvalidError(f"{name} is named as {found}; choose a raw disk with --volume")
         with suppress(ExistsError):
             await opener.create(source, size)
         await run_export(

@@ -1,0 +1,76 @@
+"""Help, and what a mistake on the command line looks like."""
+
+import importlib.metadata
+import shlex
+
+import click
+import pytest
+
+from bassline.initiator.cli import cli as initiator
+from bassline.target.cli import cli as target
+from tests.support.lab import free_port
+from tests.support.programs import refused, run
+
+PROGRAMS = {"bassline": initiator, "bassline-target": target}
+
+
+def commands(path, command):
+    if not command.hidden:
+        yield pytest.param(path, command, id=path)
+    if isinstance(command, click.Group):
+        for name in command.list_commands(None):
+            yield from commands(f"{path} {name}", command.get_command(None, name))
+
+
+@pytest.mark.parametrize(
+    ("path", "command"), [found for item in PROGRAMS.items() for found in commands(*item)]
+)
+def test_help_shows_examples_that_parse(path, command):
+    lines = (line.strip().removeprefix("sudo ") for line in command.help.splitlines())
+    examples = [line for line in lines if line.startswith(f"{path} ") or line == path]
+    assert examples
+    for example in examples:
+        program, *words = shlex.split(example, comments=True)
+        found = PROGRAMS[program]
+        while isinstance(found, click.Group):
+            found = found.get_command(None, words.pop(0))
+        found.make_context(example, words)
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_the_version_is_the_package_s(program):
+    assert run(program, "--version").split()[-1] == importlib.metadata.version("bassline")
+
+
+MISTAKES = {
+    "bassline exprot": "No such command",
+    "bassline up ''": "the path is empty",
+    "bassline up disk.img": "--volume disk.img",
+    "bassline up pool --volume new.qcow2": "named as qcow2",
+    "bassline volume create new.img lots": "write it like 4096",
+    "bassline volume list ./pool": "write bass://HOST",
+    "bassline volume list bass://127.0.0.1:{port}": "is bassline-target serving there?",
+    "bassline copy missing.img new.img": "cannot open missing.img",
+    "bassline copy disk.img pool": "pool is a folder",
+    "bassline export disk.img": "either --socket PATH or --listen",
+    "bassline export disk.img --socket disk.img": "is not a socket",
+    "bassline export disk.img --socket s --cache-size 7E": "lower --cache-size",
+    "bassline export disk.img --socket s --timeout nan": "above zero",
+    "bassline export disk.img --listen 0.0.0.0": "--insecure",
+    "bassline export disk.img --socket s --metrics 0.0.0.0": "--insecure",
+    "bassline status --control nothing": "its --control option",
+    "bassline-target serve missing": "mkdir",
+    "bassline-target serve ''": "the path is empty",
+    "bassline-target serve pool --device disk.img": "not a block device",
+    "bassline-target serve pool --listen 0.0.0.0": "add --secret-file, or add --insecure",
+    "bassline-target serve pool --metrics [::]": "--insecure",
+}
+
+
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_a_mistake_gets_one_line_and_changes_nothing(lab, mistake):
+    (lab.dir / "disk.img").write_bytes(b"precious")
+    argv = shlex.split(mistake.format(port=free_port()))
+    assert MISTAKES[mistake] in refused(*argv, cwd=lab.dir, timeout=30)
+    assert sorted(path.name for path in lab.dir.rglob("*")) == ["disk.img", "pool"]
+    assert (lab.dir / "disk.img").read_bytes() == b"precious"
