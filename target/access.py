@@ -14,6 +14,8 @@ from bassline.common.textfile import read_secret, read_small_file
 
 _MAX_FILE = 4 * MIB
 _KEYS = ("secret-file", "read-write", "read-only")
+# What a web page or a word processor puts in place of spaces and quotes.
+_PASTED = set("\u00a0\u2018\u2019\u201c\u201d")
 
 
 @dataclass(frozen=True)
@@ -56,26 +58,45 @@ class Access:
                     "give it a secret-file of its own, or use --tls-client-ca"
                 )
             initiators[name] = replace(grant, secret=grant.secret or secret)
+        if not certified:
+            _require_distinct_secrets(initiators, path)
         return cls(secret, initiators)
 
     @property
     def authenticates(self) -> bool:
         return self._secret is not None or self._initiators is not None
 
-    def grant_for(self, name: str) -> Grant:
+    def grant_for(self, name: str, *, certified: bool = False) -> Grant:
         if self._initiators is None:
             return Grant(self._secret, read_write=("*",))
+        if certified and name not in self._initiators:
+            raise DeniedError(
+                f"the target's access file does not list {name}, the name in this certificate"
+            )
         # A stranger gets a secret that nobody knows, and so learns nothing about the names.
         return self._initiators.get(name) or Grant(secrets.token_bytes(32))
 
 
+def _require_distinct_secrets(initiators: Mapping[str, Grant], path: Path) -> None:
+    """Unless they have the same rights anyway."""
+    owners: dict[bytes | None, str] = {}
+    for name, grant in initiators.items():
+        if initiators[first := owners.setdefault(grant.secret, name)] != grant:
+            raise InvalidError(
+                f"{path}: {first} and {name} have the same secret, so each could claim the "
+                "other's rights; give each its own"
+            )
+
+
 def _read_entries(path: Path) -> dict[str, object]:
     try:
-        document = tomllib.loads(read_small_file(path, _MAX_FILE).decode())
+        text = read_small_file(path, _MAX_FILE).decode()
+        document = tomllib.loads(text)
     except UnicodeError:
         raise InvalidError(f"{path} is not UTF-8; save it in that encoding") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InvalidError(f"{path} is not valid TOML: {error}") from None
+        cure = "; replace its non-breaking spaces and curly quotes" if _PASTED & set(text) else ""
+        raise InvalidError(f"{path} is not valid TOML: {error}{cure}") from None
     entries = document.pop("initiators", None)
     if document:
         raise InvalidError(f"{path}: unknown key {next(iter(document))!r}; use [initiators.NAME]")
@@ -102,7 +123,9 @@ def _read_grant(entry: object, path: Path, name: str) -> Grant:
         return tuple(value)
 
     secret_file = entry.get("secret-file")
-    if not isinstance(secret_file, str | None) or "\0" in (secret_file or ""):
+    if secret_file is not None and not (
+        isinstance(secret_file, str) and secret_file and "\0" not in secret_file
+    ):
         raise InvalidError(f"{where}: secret-file must be a path in quotes")
     secret = None if secret_file is None else read_secret(path.parent / secret_file)
     return Grant(secret, patterns("read-write"), patterns("read-only"))

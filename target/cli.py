@@ -26,8 +26,12 @@ _METRICS_PORT = 13261
 
 
 def _parse_device(text: str) -> tuple[str, Path]:
-    name, _, path = text.rpartition("=")
-    return name or Path(path).name, Path(path)
+    name, _, path = text.partition("=")
+    if text.startswith("/") or "=" not in text:
+        name, path = Path(text).name, text
+    if not name or not path:
+        raise InvalidError(f"{text!r} is not a device; write /dev/sdb or NAME=/dev/sdb")
+    return name, Path(path)
 
 
 @click.group(context_settings=SETTINGS)
@@ -42,7 +46,7 @@ def cli() -> None:
 
 
 @cli.command()
-@click.argument("pool")
+@click.argument("pool", type=PATH)
 @click.option(
     "--listen",
     type=address_type(TARGET_PORT),
@@ -66,7 +70,7 @@ def cli() -> None:
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without authentication.")
 @click.option("--metrics", type=address_type(_METRICS_PORT), help="Serve Prometheus metrics here.")
 def serve(
-    pool: str,
+    pool: Path,
     listen: Address,
     devices: tuple[tuple[str, Path], ...],
     direct: bool,
@@ -88,7 +92,7 @@ def serve(
     """
     if len(dict(devices)) < len(devices):
         raise InvalidError("two devices have the same name; write --device NAME=PATH")
-    store = FolderStore(Path(pool), dict(devices), direct=direct)
+    store = FolderStore(pool, dict(devices), direct=direct)
     tls = server_context(tls_cert, tls_key, tls_client_ca)
     secret = read_secret(secret_file) if secret_file else None
     certified = tls_client_ca is not None

@@ -6,14 +6,19 @@ import socket
 import ssl
 import sys
 from contextlib import ExitStack
+from typing import Any
 
 from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
+from bassline.common.eager import detach
 from bassline.common.errors import StorageError, trying_to
 from bassline.common.limits import LOGIN_SECONDS, MAX_CONNECTIONS
 from bassline.target.connection import Connection, Target
 
 log = logging.getLogger(__name__)
+
+# How long a closing flush may take before the operator is told what it is waiting for.
+_QUIET_SECONDS = 1.0
 
 
 async def listen(
@@ -59,7 +64,21 @@ async def serve(
         await signals.next()
         notify("STOPPING=1")
         server.close()
-        if failures := await target.shut_down():
-            raise StorageError(
-                f"{failures[0]}; initiators that are still running will send their writes again"
-            )
+        await _wind_down(target, signals)
+
+
+async def _wind_down(target: Target, signals: StopSignals) -> None:
+    """Flushes, unless that fails or is cut short by another signal."""
+    flushed, impatience = detach(target.shut_down()), asyncio.create_task(signals.next())
+    if not (await asyncio.wait([flushed], timeout=_QUIET_SECONDS))[0]:
+        log.warning("waiting for the disks to flush, or for another signal")
+        either: list[asyncio.Future[Any]] = [flushed, impatience]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+    impatience.cancel()
+    if flushed.cancel():
+        why = f"gave up waiting for {len(target.leases)} volumes, whose unflushed bytes are at risk"
+    elif failures := flushed.result():
+        why = f"{failures[0]}" + (f", and {len(failures) - 1} more above" if failures[1:] else "")
+    else:
+        return
+    raise StorageError(f"{why}; initiators that are still running will send their writes again")

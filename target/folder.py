@@ -34,17 +34,27 @@ class FolderStore(Store):
     def __init__(
         self, root: Path, devices: Mapping[str, Path] | None = None, *, direct: bool = False
     ) -> None:
+        if not root.exists():
+            raise NotFoundError(f"there is no folder {root}; make it with mkdir first")
         if not root.is_dir():
-            raise NotFoundError(f"{root} is not a folder; make it with: mkdir -p {root}")
+            raise InvalidError(f"{root} is not a folder; serve the folder that holds the volumes")
         self._root = root.resolve()
         self._devices = dict(devices or {})
         self._direct = direct
+        self._check_devices()
+
+    def _check_devices(self) -> None:
+        names: dict[int, str] = {}
         for name, path in self._devices.items():
             if os.path.lexists(self._root / check_volume_name(name)):
                 raise ExistsError(f"the pool has a file named {name}; name the device otherwise")
             with trying_to(f"use {path}"):
-                if not stat.S_ISBLK(path.stat().st_mode):
-                    raise InvalidError(f"{path} is not a block device; files belong in the pool")
+                status = path.stat()
+            if not stat.S_ISBLK(status.st_mode):
+                raise InvalidError(f"{path} is not a block device; files belong in the pool")
+            # Its last writer is recorded by name, so a second name would get round fencing.
+            if (first := names.setdefault(status.st_rdev, name)) != name:
+                raise InvalidError(f"{first} and {name} are the same device; name it once")
 
     async def volumes(self) -> list[VolumeInfo]:
         return await blocking("list the pool", self._volumes)
@@ -84,10 +94,11 @@ class FolderStore(Store):
         return VolumeInfo(name, size, size, status.st_rdev)
 
     def _create(self, name: str, size: int) -> None:
-        if name in self._devices:
-            raise ExistsError(f"{name} already names a block device; choose another name")
         path = Path(name)
-        if path.parts[0] == STATE_FOLDER:
+        for device in self._devices:
+            if path.is_relative_to(device) or Path(device).is_relative_to(path):
+                raise ExistsError(f"{device} already names a block device; choose another name")
+        if STATE_FOLDER in path.parts:
             raise DeniedError(f"{STATE_FOLDER} is the target's own; choose another name")
         with ExitStack() as stack:
             folder = stack.enter_context(self._locate("."))
@@ -147,7 +158,7 @@ class FolderStore(Store):
         with ExitStack() as stack:
             try:
                 fd = stack.enter_context(path_descriptor(self._root / name))
-                inside = self._resolve(fd).parts[:1] != (STATE_FOLDER,)
+                inside = STATE_FOLDER not in self._resolve(fd).parts  # nor a nested pool's
             except (FileNotFoundError, NotADirectoryError, ValueError):
                 inside = False
             if not inside:  # one answer for both, so that nothing outside can be probed
@@ -161,9 +172,18 @@ class FolderStore(Store):
         return path_of(fd).readlink().relative_to(self._root)
 
 
+class _PoolFile(FileDevice):
+    async def close(self) -> None:
+        try:
+            await super().close()
+        except BasslineError as error:
+            at_risk = self.figures()["unflushed_bytes"]
+            raise type(error)(f"{at_risk} bytes are at risk: {error}") from error
+
+
 class _FolderVolume(StoredVolume):
     def __init__(self, file: File, record: Path) -> None:
-        self.device = FileDevice(file)
+        self.device = _PoolFile(file)
         self._file, self._record = file, record
 
     async def read_epoch(self) -> Epoch:
