@@ -15,8 +15,8 @@ _DIRECT = 16 * KIB
 class Inbox:
     """The socket fills `space()`, and a parser takes headers and payloads off the front."""
 
-    def __init__(self) -> None:
-        self._view = memoryview(bytearray(_CAPACITY))
+    def __init__(self, capacity: int = _CAPACITY) -> None:
+        self._view = memoryview(bytearray(capacity))
         self._start = self._end = 0
         self._payload: memoryview | None = None
         self._filled = 0
@@ -60,7 +60,7 @@ class Inbox:
         if start + size <= self._end:
             self._start = start + size
             return self._view[start : start + size].tobytes()
-        if start + size - self._end > _DIRECT:
+        if start + size - self._end > _DIRECT or size > len(self._view) - _DIRECT:
             self._payload = memoryview(bytearray(size))
             self._filled = self._end - start
             self._payload[: self._filled] = self._view[start : self._end]
@@ -72,6 +72,10 @@ class Inbox:
         size = min(size, self._end - self._start)
         self._start += size
         return size
+
+    def clear(self) -> None:
+        """Drops what is waiting, and frees a payload that will never be complete."""
+        self._start, self._payload, self._filled = self._end, None, 0
 
     def _make_room(self) -> None:
         waiting = self._view[self._start : self._end]

@@ -27,6 +27,8 @@ MAX_EXTENTS = 16384
 # A stranger can make the target hold this much for LOGIN_SECONDS, and no more.
 MAX_LOGIN_PAYLOAD = 4 * KIB
 LOGIN_SECONDS = 10.0
+# How long a connection that is over waits for its peer to take the last replies.
+LINGER_SECONDS = 30.0
 # The command window. 16 MiB fills a 100 Gbit/s link with a round trip of 1.3 ms, and it is
 # what one connection can make the target hold.
 WINDOW_REQUESTS = 256
@@ -55,6 +57,14 @@ NBD_MAX_REQUESTS = 256
 # What a connection may have in flight without asking. Beyond it, all connections share one
 # NBD_MAX_PAYLOAD.
 NBD_ALLOWANCE = 256 * KIB
+# With its buffers, such a connection can hold a megabyte. Those past the first few get this for
+# their allowance and for each buffer, so that all together hold under 16 MiB.
+NBD_ROOMY_CONNECTIONS = 8
+NBD_CROWDED_ALLOWANCE = 32 * KIB
+# And this many requests in flight: thousands that wait together only slow each other down.
+NBD_CROWDED_REQUESTS = 32
 # A client that holds shared memory without moving is dropped once it has kept others waiting
 # for this long.
 NBD_STALL_SECONDS = 30.0
+# Moving less than this in half of that time is not moving: a trickle could last for years.
+NBD_STALL_BYTES = 256 * KIB

@@ -1,18 +1,46 @@
 """The socket end of both protocols: parse all that has come, then send all replies at once."""
 
 import asyncio
+import socket
 from abc import ABC, abstractmethod
+from collections import deque
+from contextlib import suppress
 from typing import cast
 
 from bassline.common.address import Address
 from bassline.common.errors import LinkError, reason
 from bassline.common.inbox import Inbox
-from bassline.common.limits import KIB
+from bassline.common.limits import KIB, LINGER_SECONDS
 from bassline.common.segments import Buffer
 
 # Output is handed to the socket early once there is this much, so that a full socket is noticed
 # before a long run of requests has been answered into memory.
 _BATCH = 256 * KIB
+# TLS makes two copies of all that it is given at once, and never frees the room for one of them.
+_TLS_PIECE = 64 * KIB
+
+
+class _Backlog:
+    """Output that waits to be encrypted."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._parts: deque[Buffer] = deque()
+
+    def extend(self, parts: list[Buffer], size: int) -> None:
+        self._parts += parts
+        self.size += size
+
+    def take(self, room: int) -> bytes:
+        taken = []
+        while self._parts and room:
+            if len(part := self._parts.popleft()) > room:
+                self._parts.appendleft(memoryview(part)[room:])
+                part = memoryview(part)[:room]
+            taken.append(part)
+            room -= len(part)
+            self.size -= len(part)
+        return b"".join(taken)
 
 
 class Stream(asyncio.BufferedProtocol, ABC):
@@ -30,6 +58,9 @@ class Stream(asyncio.BufferedProtocol, ABC):
         self.bytes_received = self.bytes_sent = 0
         self._outbox: list[Buffer] = []
         self._outbox_size = self._taken = 0
+        self._batch = _BATCH
+        self._backlog: _Backlog | None = None
+        self._linger: asyncio.TimerHandle | None = None
         self._send_due = False
         self._parsing = False
         self.reading = True
@@ -42,12 +73,17 @@ class Stream(asyncio.BufferedProtocol, ABC):
     def ended(self, failure: LinkError) -> None:
         """Called once, when nothing more will be parsed or sent."""
 
+    def economise(self, size: int) -> None:
+        """Trades some speed for buffers of about `size` bytes. Call it before anything is read."""
+        self.inbox, self._batch = Inbox(size), size
+        self.transport.set_write_buffer_limits(size)
+
     def send(self, *parts: Buffer) -> None:
         """Queues bytes, which must not change afterwards, for the end of this loop turn."""
         self._outbox += parts
         for part in parts:
             self._outbox_size += len(part)
-        if self._outbox_size >= _BATCH:
+        if self._outbox_size >= self._batch:
             self.push()
         elif not (self._parsing or self._send_due):
             self._send_due = True
@@ -60,7 +96,23 @@ class Stream(asyncio.BufferedProtocol, ABC):
         self._send_due = False
         if parts and self.failure is None and not self.transport.is_closing():
             self.bytes_sent += size
-            self.transport.writelines(parts)
+            if self._backlog is None:
+                self.transport.writelines(parts)
+            else:
+                self._backlog.extend(parts, size)
+                self._encrypt(self._backlog)
+
+    def go_on_over(self, secure: asyncio.Transport) -> None:
+        """Takes the transport that start_tls() has made, and feeds it a piece at a time."""
+        self.transport, self.reading, self._backlog = secure, True, _Backlog()
+        secure.set_write_buffer_limits(_TLS_PIECE)
+        self.proceed()
+
+    def _encrypt(self, backlog: _Backlog) -> None:
+        while backlog.size and not self.congested and not self.transport.is_closing():
+            self.transport.write(backlog.take(_TLS_PIECE))
+        if self._linger is not None and not backlog.size:
+            self.transport.close()
 
     def proceed(self) -> None:
         """Parses what is waiting, and reads on if the parser can take more."""
@@ -82,26 +134,46 @@ class Stream(asyncio.BufferedProtocol, ABC):
             else:
                 self.transport.pause_reading()
 
+    @property
+    def bytes_taken(self) -> int:
+        """How much of our output the socket has taken."""
+        held = 0 if self._backlog is None else self._backlog.size
+        return self.bytes_sent - held - self.transport.get_write_buffer_size()
+
     def is_draining(self) -> bool:
         """Whether the socket has taken any of our output since this was last asked."""
-        taken = self.bytes_sent - self.transport.get_write_buffer_size()
-        before, self._taken = self._taken, taken
-        return taken > before
+        before, self._taken = self._taken, self.bytes_taken
+        return self._taken > before
+
+    def close(self) -> None:
+        """Lets the peer take what is queued, for a while. `ended()` comes after that."""
+        self.push()
+        if self.failure is None and self._linger is None:
+            overdue = LinkError("the peer did not take its last replies")
+            self._linger = self.loop.call_later(LINGER_SECONDS, self.abort, overdue)
+            if self._backlog is None or not self._backlog.size:
+                self.transport.close()
 
     def finish(self, failure: LinkError) -> None:
         """Ends the connection after what is queued has been sent."""
-        self.push()
-        self.transport.close()
+        self.close()
         self._end(failure)
 
     def abort(self, failure: LinkError) -> None:
         """Ends the connection now."""
-        self.transport.abort()
+        if self.transport.is_closing():
+            # uvloop ignores abort() once it is closing, and would wait for the peer for ever.
+            if (handle := self.transport.get_extra_info("socket")) is not None:
+                with suppress(OSError), handle.dup() as duplicate:
+                    duplicate.shutdown(socket.SHUT_RDWR)
+        else:
+            self.transport.abort()
         self._end(failure)
 
     def _end(self, failure: LinkError) -> None:
         if self.failure is None:
             self.failure = failure
+            self.inbox.clear()
             self.ended(failure)
 
     # asyncio's side.
@@ -112,6 +184,9 @@ class Stream(asyncio.BufferedProtocol, ABC):
             self.peer = str(Address(*peer[:2]))
 
     def connection_lost(self, exc: Exception | None) -> None:
+        if self._linger is not None:
+            self._linger.cancel()
+        self._backlog = None
         why = reason(exc) if isinstance(exc, OSError) else str(exc or "the connection was closed")
         self._end(LinkError(why))
 
@@ -130,4 +205,6 @@ class Stream(asyncio.BufferedProtocol, ABC):
 
     def resume_writing(self) -> None:
         self.congested = False
+        if self._backlog is not None:
+            self._encrypt(self._backlog)
         self.loop.call_soon(self.proceed)

@@ -4,7 +4,13 @@ from dataclasses import dataclass, field
 from time import perf_counter_ns
 
 from bassline.common.device import Device
-from bassline.common.errors import BasslineError, InvalidError, NoSpaceError
+from bassline.common.errors import (
+    BasslineError,
+    InvalidError,
+    NoSpaceError,
+    StorageError,
+    UnsupportedError,
+)
 from bassline.common.limits import MAX_EXTENTS, NBD_MAX_PAYLOAD
 from bassline.common.segments import Buffer
 from bassline.initiator.latency import Histogram
@@ -70,6 +76,8 @@ class Commands:
             return (reply,)
         except BasslineError as error:
             activity.errors += 1
+            if isinstance(error, UnsupportedError) and not flags & nbd.CMD_FLAG_FAST_ZERO:
+                error = StorageError(str(error))  # NBD keeps ENOTSUP for a fast zero
             return (nbd.error_reply(cookie, error, structured=self._structured),)
 
     def _check(self, request: nbd.Request) -> None:

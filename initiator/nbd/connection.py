@@ -1,8 +1,9 @@
 """One NBD client's connection: the handshake, then requests within a bounded amount of memory.
 
-A request is read only once there is memory for its payload or its reply. The first NBD_ALLOWANCE
+A request is read only once there is memory for its payload or its reply. A small allowance
 is the connection's own, and the rest is a share of what all connections have together. Nothing is
-read while the client is behind with our replies.
+read while the client is behind with our replies. A connection keeps its shares, and its place among
+the server's, until its socket is gone and its requests have ended.
 """
 
 import asyncio
@@ -15,9 +16,14 @@ from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError, ProtocolError, reason
 from bassline.common.limits import (
     LOGIN_SECONDS,
+    MAX_EXTENTS,
     NBD_ALLOWANCE,
+    NBD_CROWDED_ALLOWANCE,
+    NBD_CROWDED_REQUESTS,
     NBD_MAX_PAYLOAD,
     NBD_MAX_REQUESTS,
+    NBD_ROOMY_CONNECTIONS,
+    NBD_STALL_BYTES,
 )
 from bassline.common.segments import Buffer
 from bassline.common.stream import Stream
@@ -30,6 +36,20 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# What a waiting request costs beside its bytes: a coroutine in each layer.
+_REQUEST_COST = 4096
+# An extent on its way to a reply, as objects.
+_EXTENT_COST = 256
+
+
+def _cost(request: nbd.Request) -> int:
+    _, flags, command, _, _, length = request
+    if command in (nbd.CMD_READ, nbd.CMD_WRITE):
+        return _REQUEST_COST + length
+    if command == nbd.CMD_BLOCK_STATUS and not flags & nbd.CMD_FLAG_REQ_ONE:
+        return _REQUEST_COST + _EXTENT_COST * min(length // 512, MAX_EXTENTS)
+    return _REQUEST_COST
+
 
 class Connection(Stream):
     def __init__(self, server: "NbdServer") -> None:
@@ -37,21 +57,25 @@ class Connection(Stream):
         self._server = server
         self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
         self._commands: Commands | None = None
-        self._on_hold = self._leaving = False
+        self._on_hold = self._leaving = self._hung_up = False
         self._upgrade: asyncio.Task[None] | None = None
         # The request whose header has been read: its share of memory, and the payload to drop.
         self._request: nbd.Request | None = None
         self._share = self._unskipped = 0
         self._in_flight = self._bytes_in_flight = 0
+        self._allowance, self._depth = NBD_ALLOWANCE, NBD_MAX_REQUESTS
         self._unsent_shares = 0
         self._idle = Waiters()
-        self._heard_at_last_look = 0
+        self._moved_at_last_look: int | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         overdue = ProtocolError(f"the handshake took more than {LOGIN_SECONDS:g} s")
         self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
         if self._server.admit(self):
+            if len(self._server.connections) > NBD_ROOMY_CONNECTIONS:
+                self._allowance, self._depth = NBD_CROWDED_ALLOWANCE, NBD_CROWDED_REQUESTS
+                self.economise(NBD_CROWDED_ALLOWANCE)
             self.send(nbd.GREETING)
 
     def parse(self) -> bool:
@@ -66,7 +90,8 @@ class Connection(Stream):
 
     def _take_step(self, step: Step) -> None:
         if step is Step.HANG_UP:
-            self.finish(LinkError("the client left"))
+            self._on_hold = self._leaving = True
+            self.hang_up()
         elif step is Step.START_TLS:
             if len(self.inbox):  # it would pass for having come through TLS
                 raise ProtocolError("the client sent more before TLS had started")
@@ -91,20 +116,20 @@ class Connection(Stream):
             why = reason(error) if isinstance(error, OSError) else error
             self.abort(ProtocolError(f"the TLS handshake failed: {why}"))
             return
-        if secure is not None:
-            self.transport, self.reading, self._on_hold = secure, True, False
-            self.proceed()
+        if secure is not None and not self._leaving:
+            self._on_hold = False
+            self.go_on_over(secure)
 
     def _parse_requests(self, commands: Commands) -> bool:
         inbox, arrival = self.inbox, perf_counter_ns()
-        while not (self._on_hold or self.congested or self._in_flight >= NBD_MAX_REQUESTS):
+        while not (self._on_hold or self.congested or self._in_flight >= self._depth):
             if (request := self._request) is None:
                 if (request := nbd.decode_request(inbox)) is None:
                     return True
                 if request[2] == nbd.CMD_DISC:
                     launch(self.leave())
                     return False
-                if self._bytes_in_flight + request[5] > NBD_ALLOWANCE:
+                if self._bytes_in_flight + request[5] > self._allowance:
                     self._request = request
                     self._find_memory(request)
                     continue
@@ -120,14 +145,14 @@ class Connection(Stream):
 
     def _find_memory(self, request: nbd.Request) -> None:
         _, _, command, _, _, length = request
-        if length > NBD_MAX_PAYLOAD:  # it will be refused
+        if command <= nbd.CMD_WRITE and length > NBD_MAX_PAYLOAD:  # it will be refused
             self._unskipped = length if command == nbd.CMD_WRITE else 0
-        elif command in (nbd.CMD_READ, nbd.CMD_WRITE):
-            if self._server.memory.try_take(length):
-                self._share = length
+        elif self._bytes_in_flight + (cost := _cost(request)) > self._allowance + _REQUEST_COST:
+            if self._server.memory.try_take(cost):
+                self._share = cost
             else:
                 self._on_hold = True
-                launch(self._wait_for_memory(length))
+                launch(self._wait_for_memory(cost))
 
     async def _wait_for_memory(self, share: int) -> None:
         await self._server.wait_for_memory(share)
@@ -144,7 +169,7 @@ class Connection(Stream):
     async def _serve(
         self, commands: Commands, request: nbd.Request, payload: Buffer, share: int, arrival: int
     ) -> None:
-        size = request[5] if request[2] <= nbd.CMD_WRITE else 0
+        size = _REQUEST_COST + request[5] if request[2] <= nbd.CMD_WRITE else _cost(request)
         self._in_flight += 1
         self._bytes_in_flight += size
         try:
@@ -153,6 +178,7 @@ class Connection(Stream):
             self.abort(LinkError("the export has a bug"))  # rather than never answer
             raise
         finally:
+            del payload  # before its share goes to the next request
             self._in_flight -= 1
             self._bytes_in_flight -= size
             if share:
@@ -166,21 +192,24 @@ class Connection(Stream):
 
     def _return_shares(self) -> None:
         shares, self._unsent_shares = self._unsent_shares, 0
+        self._moved_at_last_look = None
         self._server.memory.give(shares)
 
     def resume_writing(self) -> None:
         super().resume_writing()
-        self._return_shares()
+        if self._unsent_shares and not self.congested:
+            self._return_shares()
 
     @property
     def is_waiting_for_memory(self) -> bool:
         return self._on_hold and self._request is not None and not self._leaving
 
     def is_sitting_on_memory(self) -> bool:
-        """Whether it holds a share, and has moved no byte since this was last asked."""
-        heard, self._heard_at_last_look = self._heard_at_last_look, self.bytes_received
-        moved = self.is_draining() or heard != self.bytes_received
-        return bool(self._share or self._unsent_shares) and not moved
+        """Whether it has held a share, and hardly moved, since this was last asked."""
+        before, moved = self._moved_at_last_look, self.bytes_received + self.bytes_taken
+        holding = bool(self._share or self._unsent_shares)
+        self._moved_at_last_look = moved if holding else None
+        return holding and before is not None and moved - before < NBD_STALL_BYTES
 
     async def drain(self) -> None:
         """Reads no more, and waits for the requests that have been read."""
@@ -199,8 +228,11 @@ class Connection(Stream):
         self.hang_up()
 
     def hang_up(self) -> None:
-        self.finish(LinkError("the connection is over"))
-        self._server.connections.discard(self)
+        self._hung_up = True
+        if self.failure is None:
+            self.close()
+        else:
+            self._server.connections.discard(self)
 
     def ended(self, failure: LinkError) -> None:
         if isinstance(failure, ProtocolError):
@@ -208,4 +240,7 @@ class Connection(Stream):
         self._timer.cancel()
         self._unsent_shares, self._share = self._unsent_shares + self._share, 0
         self._return_shares()
-        launch(self.leave())
+        if self._hung_up:
+            self._server.connections.discard(self)
+        else:
+            launch(self.leave())

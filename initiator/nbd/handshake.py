@@ -94,8 +94,13 @@ class Handshake:
     def _answer(self, option: int, data: bytes | None) -> bytes:
         if option == nbd.OPT_EXPORT_NAME:
             return self._export_name(data)
+        if option == nbd.OPT_ABORT:  # whatever data it has
+            self._step = Step.HANG_UP
+            return nbd.option_reply(option, nbd.REP_ACK)
+        if option == nbd.OPT_SET_META_CONTEXT:
+            self.allocation = False  # even if the option then fails
         try:
-            if self._tls_due and option not in (nbd.OPT_STARTTLS, nbd.OPT_ABORT):
+            if self._tls_due and option != nbd.OPT_STARTTLS:
                 raise _RefusedError(nbd.REP_ERR_TLS_REQD, "this export needs TLS")
             if data is None:
                 raise _RefusedError(
@@ -108,8 +113,6 @@ class Handshake:
 
     def _negotiate(self, option: int, fields: _Fields) -> Iterator[tuple[int, bytes]]:
         match option:
-            case nbd.OPT_ABORT:
-                self._step = Step.HANG_UP
             case nbd.OPT_LIST:
                 fields.end()
                 yield nbd.REP_SERVER, len(self._name).to_bytes(4) + self._name
@@ -155,10 +158,8 @@ class Handshake:
             yield nbd.REP_INFO, nbd.INFO_NAME.to_bytes(2) + self._name
 
     def _contexts(self, fields: _Fields, *, selecting: bool) -> Iterator[tuple[int, bytes]]:
-        if selecting:
-            self.allocation = False  # even if the option then fails
-            if not self.structured:
-                raise _RefusedError(nbd.REP_ERR_INVALID, "structured replies must come first")
+        if selecting and not self.structured:
+            raise _RefusedError(nbd.REP_ERR_INVALID, "structured replies must come first")
         name = fields.string()
         queries = {fields.string() for _ in range(fields.number(4))}
         fields.end()
