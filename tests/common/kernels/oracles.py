@@ -1,0 +1,192 @@
+"""What each kernel should do, in plain Python. The choices come from a seed or from a fuzzer."""
+
+import itertools
+import os
+import random
+import re
+import struct
+
+from bassline.common.kernels import ffi, lib
+from tests.support.kernels import exact
+
+PAGE, SUB_BLOCK, ENTRY = 4096, 512, struct.Struct("<QI")
+
+
+def table_of(pairs):
+    """A table and its size, as arguments."""
+    return sized(b"".join(ENTRY.pack(*pair) for pair in pairs))
+
+
+def sized(data):
+    return exact(data), len(data)
+
+
+def pairs_in(table, size):
+    return list(ENTRY.iter_unpack(ffi.buffer(table, size)))
+
+
+def check_summary(table):
+    summary = ffi.new("struct table_summary *")
+    accepted = lib.table_summarise(*sized(table), summary)
+    pairs = [] if len(table) % ENTRY.size else list(ENTRY.iter_unpack(table))
+    ranges = [(offset, offset + length) for offset, length in pairs]
+    assert accepted == (not len(table) % ENTRY.size and all(a < b < 2**63 for a, b in ranges))
+    if accepted:
+        assert summary.start == min((start for start, _ in ranges), default=0)
+        assert summary.end == max((end for _, end in ranges), default=0)
+        assert summary.total == sum(length for _, length in pairs)
+        assert summary.ascending == all(a[1] <= b[0] for a, b in itertools.pairwise(ranges))
+
+
+def distance(rng, most):
+    """From nothing to `most`, and often at or beside an edge that matters."""
+    unit = rng.choice([1, 1, 12, 64, SUB_BLOCK, PAGE, most])
+    return max(0, min(most, unit * rng.randrange(4) + rng.choice([0, 0, -1, 1, rng.randrange(99)])))
+
+
+def noise(rng, size):
+    return random.Random(rng.randrange(256)).randbytes(size)
+
+
+def check_disk(rng, disk, model):
+    """One batch of writes, then one of reads."""
+    pairs, at = [], distance(rng, len(model) // 3)
+    for _ in range(rng.randrange(12)):
+        at += distance(rng, 3 * PAGE)
+        if (length := min(distance(rng, len(model) // 2) or 1, len(model) - at)) > 0:
+            pairs.append((at, length))
+            at += length
+    parts = [noise(rng, length) for _, length in pairs]
+    assert lib.disk_write(disk, *table_of(pairs), *sized(b"".join(parts))) == 0
+    for (offset, length), part in zip(pairs, parts, strict=True):
+        model[offset : offset + length] = part
+    assert os.pread(disk.fd, len(model) + 1, 0) == model
+
+    pairs = [(offset // 2, length) for offset, length in reversed(pairs)] + [(len(model) - 1, 1)]
+    expected = b"".join(model[offset : offset + length] for offset, length in pairs)
+    data, size = sized(bytes(len(expected)))
+    assert lib.disk_read(disk, *table_of(pairs), data, size) == 0
+    assert ffi.buffer(data)[:] == expected
+
+
+def runs(flags):
+    """The (offset, length) of each run of non-zero bytes."""
+    return [(run.start(), len(run[0])) for run in re.finditer(rb"[^\0]+", flags)]
+
+
+class ShelfModel:
+    """A shelf over a pretend disk, with a byte for each of its bits. Nothing is ever evicted."""
+
+    def __init__(self, pages, rng, size, whole_pages):
+        self.rng, self.size, self.whole_pages = rng, size, whole_pages
+        self.shelf = lib.shelf_new(pages, size, whole_pages)
+        self.disk = bytearray(noise(rng, size))
+        self.content, self.valid, self.dirty = (bytearray(size) for _ in range(3))
+
+    def close(self):
+        lib.shelf_resize(self.shelf, 0)
+        lib.shelf_free(self.shelf)
+
+    def step(self):
+        self.rng.choice([self.write, self.write, self.discard, self.fetch, self.send])()
+        start, end = self._range()
+        data, size = sized(bytes(end - start))
+        assert lib.shelf_read(self.shelf, start, data, size) == (0 not in self.valid[start:end])
+        assert 0 in self.valid[start:end] or ffi.buffer(data)[:] == self.content[start:end]
+        held = runs(self.valid)
+        data, size = sized(bytes(self.valid.count(1)))
+        assert lib.shelf_gather(self.shelf, *table_of(held), data, size)
+        assert ffi.buffer(data)[:] == b"".join(self.content[at : at + n] for at, n in held)
+        assert lib.shelf_dirty_bytes(self.shelf) == self.dirty.count(1)
+        assert lib.shelf_dirty_pages(self.shelf) == len(self._dirty_pages(0, self.size))
+        numbers = ffi.new("uint64_t[]", room := self.size // PAGE + 1)
+        count = lib.shelf_list_unclean(self.shelf, start, end - start, numbers, room)
+        assert list(numbers[0:count]) == self._dirty_pages(start, end)
+
+    def _range(self):
+        start = PAGE * self.rng.randrange(self.size // PAGE + 1) + distance(self.rng, PAGE)
+        start = min(start, self.size - 1)
+        return start, start + (distance(self.rng, self.size - start) or 1)
+
+    def _pages(self, start, end):
+        return [(at, min(at + PAGE, self.size)) for at in range(start - start % PAGE, end, PAGE)]
+
+    def _dirty_pages(self, start, end):
+        return [low // PAGE for low, high in self._pages(start, end) if 1 in self.dirty[low:high]]
+
+    def write(self):
+        start, end = self._range()
+        data = self.content[start:end] if self.rng.randrange(2) else noise(self.rng, end - start)
+        data = bytearray(data)
+        for _ in range(self.rng.randrange(6)):
+            data[distance(self.rng, len(data) - 1)] ^= 1 << self.rng.randrange(8)
+        taken = lib.shelf_write(self.shelf, start, *sized(data))
+        for low, high in self._pages(start, end):
+            if self.whole_pages:
+                if (start > low or end < high) and 0 in self.valid[low:high]:
+                    end = max(low, start)
+                    break
+                self.dirty[low:high] = b"\1" * (high - low)
+        assert taken == end - start
+        for at, byte in enumerate(data[:taken], start):
+            self.dirty[at] |= not self.valid[at] or self.content[at] != byte
+            self.content[at], self.valid[at] = byte, 1
+
+    def discard(self):
+        (start, end), keep_dirty = self._range(), bool(self.rng.randrange(2))
+        lib.shelf_discard(self.shelf, start, end - start, keep_dirty)
+        if not keep_dirty:
+            self.dirty[start:end] = bytes(end - start)
+        self.valid[start:end] = self.dirty[start:end]
+
+    def fetch(self):
+        start, end = self._range()
+        pages, holes = self._pages(start, end), bytearray(self.size)
+        for at in range(pages[0][0], pages[-1][1], SUB_BLOCK):
+            if 0 in (block := self.valid[at : at + SUB_BLOCK]):
+                holes[at : at + len(block)] = b"\1" * len(block)
+        wanted, shared = table_of([(start, end - start)]), ffi.new("bool *", True)
+        missing, room = sized(bytes(len(pages) * 4 * ENTRY.size))
+        size = lib.shelf_begin_fetch(self.shelf, *wanted, missing, room, shared)
+        assert (pairs_in(missing, size), shared[0]) == (runs(holes), False)
+        self.write()  # whose bytes are newer than those on their way
+        data = sized(b"".join(self.disk[at : at + length] for at, length in runs(holes)))
+        failed = not self.rng.randrange(4)
+        assert lib.shelf_end_fetch(self.shelf, missing, size, *(ffi.NULL, 0) if failed else data)
+        lib.shelf_unpin(self.shelf, *wanted)
+        for offset, length in [] if failed else runs(holes):
+            for at in range(offset, offset + length):
+                if not self.valid[at]:
+                    self.content[at], self.valid[at] = self.disk[at], 1
+
+    def send(self):
+        sent = self.dirty[:]
+        for (offset, length), (after, _) in itertools.pairwise(runs(self.dirty)):
+            gap = slice(offset + length, after)
+            one_page = (gap.start - 1) // PAGE == after // PAGE
+            if one_page and after - gap.start <= ENTRY.size and 0 not in self.valid[gap]:
+                sent[gap] = self.valid[gap]
+        numbers = ffi.new("uint64_t[]", count := lib.shelf_dirty_pages(self.shelf))
+        assert lib.shelf_list_dirty(self.shelf, numbers, count) == count
+        assert list(numbers) == self._dirty_pages(0, self.size)
+        (table, room), size = sized(bytes(count * PAGE // 2 * ENTRY.size)), ffi.new("size_t *")
+        taken = lib.shelf_begin_send(self.shelf, numbers, count, table, room, count * PAGE, size)
+        assert (taken, pairs_in(table, size[0])) == (count, runs(sent))
+        self.dirty = bytearray(self.size)
+        self.write()  # which must stay dirty however the send ends
+        lib.shelf_end_send(self.shelf, table, size[0], failed := not self.rng.randrange(3))
+        for offset, length in runs(sent) if failed else []:
+            self.dirty[offset : offset + length] = b"\1" * length
+
+
+def check_pages(rng, steps):
+    """Two shelves in one budget, which must not see each other's pages."""
+    pages = lib.pages_new(16, 16)
+    sizes = 3 * PAGE, 3 * PAGE + 1 + distance(rng, PAGE - 1)
+    models = [ShelfModel(pages, rng, size, not rng.randrange(4)) for size in sizes]
+    for _ in range(steps):
+        rng.choice(models).step()
+        assert lib.pages_dirty(pages) == sum(lib.shelf_dirty_pages(m.shelf) for m in models)
+    for model in models:
+        model.close()
+    lib.pages_free(pages)
