@@ -63,18 +63,19 @@ async def copy_disk(
             with suppress(BasslineError):
                 await preparing
             if copy is not None:
-                await copy.abandon()
+                await detach(copy.abandon())
             if fresh:
                 await opener.remove(destination)
 
-        preparing = detach(prepare())
+        # Cancelling must not lose sight of a destination that is just being made.
+        preparing = asyncio.create_task(prepare())
         try:
             copy = await asyncio.shield(preparing)
             await copy_contents(original, copy, blank=fresh, progress=progress)
             await detach(copy.flush())
         except BaseException as error:
             try:
-                await asyncio.wait_for(detach(clear_away()), _CLEARING_SECONDS)
+                await asyncio.wait_for(clear_away(), _CLEARING_SECONDS)
                 spoilt = begun and not fresh
             except (BasslineError, TimeoutError, asyncio.CancelledError):
                 spoilt = begun or fresh

@@ -1,3 +1,4 @@
+import asyncio
 import errno
 import itertools
 import json
@@ -10,6 +11,7 @@ from contextlib import suppress
 
 import pytest
 
+from bassline.common.errors import StorageError
 from bassline.initiator.copying import copy_disk
 from bassline.initiator.opener import Opener
 from bassline.initiator.settings import Settings
@@ -117,6 +119,20 @@ def test_half_a_copy_that_cannot_be_removed_is_named(lab):
         target.kill()
     assert copy.wait() == 1
     assert f"{target.uri('b')} holds only part of the copy" in copy.log
+
+
+async def test_a_second_interrupt_stops_the_clearing_and_names_what_is_left(lab):
+    lab.volume("a", MIB)
+    store, asked, outcome = FolderStore(lab.pool), asyncio.Event(), asyncio.Future()
+    store.remove = lambda name: asked.set() or outcome
+    async with served(store) as target, Opener(Settings(cache="none")) as opener:
+        sources = lab.pool / "a", target.source("b")
+        copy = asyncio.create_task(copy_disk(opener, *sources, progress=lambda *_: copy.cancel()))
+        await asked.wait()
+        copy.cancel()
+        with pytest.raises(StorageError, match=r"interrupted; .*/b holds only part"):
+            await copy
+        outcome.set_result(None)
 
 
 def test_progress_is_drawn_on_a_terminal(lab):
