@@ -149,6 +149,7 @@ class Connection(Stream):
             self._unskipped = length if command == nbd.CMD_WRITE else 0
         elif self._bytes_in_flight + (cost := _cost(request)) > self._allowance + _REQUEST_COST:
             if self._server.memory.try_take(cost):
+                self._server.memory.prepare(cost)
                 self._share = cost
             else:
                 self._on_hold = True
@@ -159,6 +160,7 @@ class Connection(Stream):
         if self.failure is not None or self._leaving:
             self._server.memory.give(share)
         else:
+            self._server.memory.prepare(share)
             self._share, self._on_hold = share, False
             self.proceed()
 

@@ -5,13 +5,13 @@ import os
 import socket
 import ssl
 
-from bassline.common.budget import Budget
 from bassline.common.device import Device
 from bassline.common.eager import detach
 from bassline.common.errors import ProtocolError, trying_to
-from bassline.common.limits import NBD_MAX_CONNECTIONS, NBD_MAX_PAYLOAD, NBD_STALL_SECONDS
+from bassline.common.limits import NBD_MAX_CONNECTIONS, NBD_STALL_SECONDS
 from bassline.initiator.nbd.commands import Activity
 from bassline.initiator.nbd.connection import Connection
+from bassline.initiator.nbd.memory import SharedMemory
 
 
 class NbdServer:
@@ -19,7 +19,7 @@ class NbdServer:
         self.device, self.name, self.tls = device, os.fsencode(name), tls
         self.activity = Activity()
         self.connections: set[Connection] = set()
-        self.memory = Budget(NBD_MAX_PAYLOAD)
+        self.memory = SharedMemory()
         self._loop = asyncio.get_running_loop()
         self._listener: asyncio.AbstractServer | None = None
         self._watchdog: asyncio.TimerHandle | None = None

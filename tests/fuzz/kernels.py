@@ -1,13 +1,13 @@
 """The C kernels agree with their oracles, under AddressSanitizer and UBSan.
 
-The fuzzer makes the oracles' choices, and is guided by coverage of the C, which takes clang:
+The fuzzer makes the oracles' choices, and is guided by coverage of the C, which takes
+clang (on Debian, the packages clang and libclang-rt-dev):
 
     LD_PRELOAD=/tmp/atheris/asan_with_fuzzer.so ASAN_OPTIONS=detect_leaks=0 \\
         python -m tests.fuzz.kernels -max_total_time=30
 """
 
 import os
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -41,7 +41,6 @@ def main(folder):
 
     fd = os.open(folder / "disk", os.O_RDWR | os.O_CREAT)
     direct_fd = os.open(folder / "disk", os.O_RDWR | os.O_DIRECT)
-    shutil.rmtree(folder)
 
     def check(data):
         rng = Choices(data)

@@ -63,7 +63,15 @@ def queue_largest(client, number, depth=2):
 )
 def test_queues_of_the_largest_requests(start, dial, cache_mib, policy):
     export = start(cache_mib, policy)
-    in_parallel(queue_largest, [dial(export).greet().go() for _ in range(4)])
+    connections = 2 + cache_mib // 128  # enough to fill the cache
+    in_parallel(queue_largest, [dial(export).greet().go() for _ in range(connections)])
+
+
+def test_the_largest_request_after_a_deep_queue_of_smaller_ones(start, dial):
+    client = dial(start(4)).greet().go()
+    client.socket.sendall(b"".join(client.pack(READ, turn * GIB, MIB) for turn in range(64)))
+    assert not any(client.reply().error for _ in range(64))
+    client.do(READ, 0, LARGEST)
 
 
 def test_queues_of_the_largest_requests_over_tls(start, dial, certificates, trusting):
@@ -115,3 +123,17 @@ def test_queues_of_block_status_on_a_fragmented_volume(lab, pool_in_memory, star
         client.socket.sendall(b"".join(client.pack(BLOCK_STATUS, 0, GIB) for _ in range(16)))
     in_parallel(lambda client, _: [client.reply() for _ in range(16)], clients)
     clients[0].do(FLUSH)
+
+
+def test_every_buffer_full_at_once(start, dial):
+    """One client has all the shared memory, and the others flood with reads that never wait."""
+    export = start(4)
+    patient, greedy = dial(export).greet().go(), dial(export).greet().go()
+    greedy.send(READ, 0, LARGEST)
+    greedy.receive(1)
+    patient.do(READ, 0, 256 * KIB)
+    for number in range(NBD_MAX_CONNECTIONS - 2):
+        client, size = dial(export).greet().go(), (250 if number < 6 else 30) * KIB
+        client.socket.sendall(b"".join(client.pack(READ, 0, size) for _ in range(6000)))
+        client.receive(1)
+    patient.do(READ, 0, 1)
