@@ -154,5 +154,5 @@ class Witness:
             return Mark()
         for attachment in self._opener.session(source.address).attachments:
             if attachment.title == str(source) and not attachment.ended:
-                return Mark(attachment._epoch, attachment.modified_ns)
+                return Mark(attachment.epoch, attachment.modified_ns)
         return Mark()

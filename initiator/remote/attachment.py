@@ -37,7 +37,7 @@ class Attachment:
         """The volume's time of change, for as long as none of our own changes can have moved it."""
         self._name, self._timeout = name, timeout
         self._lease = secrets.token_hex(16)
-        self._handle, self._epoch = 0, ""
+        self._handle, self.epoch = 0, ""
         self._cause: BasslineError = LinkError("it has not been opened")
         self._attached = Waiters()
         self._deadline: asyncio.TimerHandle | None = None
@@ -89,7 +89,7 @@ class Attachment:
 
     async def resume(self, connection: Connection) -> None:
         """One attempt. It leaves the volume attached, fenced, or detached with a new cause."""
-        known = {"epoch": self._epoch, "modified_ns": self.modified_ns}
+        known = {"epoch": self.epoch, "modified_ns": self.modified_ns}
         opened = False
         try:
             await self._apply(connection, resume=known)
@@ -129,7 +129,7 @@ class Attachment:
         reply = await connection.ask(
             Op.OPEN, name=self._name, write=self.writable, lease=self._lease, **fields
         )
-        self._handle, self._epoch = reply.need("handle", int) & 0xFFFF, reply.need("epoch", str)
+        self._handle, self.epoch = reply.need("handle", int) & 0xFFFF, reply.need("epoch", str)
         return reply
 
     async def _resend(self, connection: Connection) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from bassline.common.address import Address
-from bassline.common.errors import DeniedError, LinkError, ProtocolError, reason
+from bassline.common.errors import BasslineError, DeniedError, LinkError, ProtocolError, reason
 from bassline.common.limits import INITIATOR_PATIENCE, LOGIN_SECONDS
 from bassline.common.wire import messages
 from bassline.common.wire.frames import VERSION, Flag, Frame, Op, error_of
@@ -33,6 +33,8 @@ class Connection(Link):
     def __init__(self) -> None:
         super().__init__(INITIATOR_PATIENCE)
         self.on_end: Callable[[LinkError], None] = lambda _: None
+        self.refusal: BasslineError | None = None
+        """Why the target turned the whole connection away, if it said."""
         self._tag = 0
         self._weight = 0
         self._unanswered: dict[int, tuple[asyncio.Future[Frame], int]] = {}
@@ -104,8 +106,8 @@ class Connection(Link):
             if frame.op == Op.KEEPALIVE:
                 continue
             if frame.op != Op.REPLY or frame.tag not in self._unanswered:
-                why = error_of(frame) if frame.status else "a reply answers no request"
-                raise ProtocolError(str(why))
+                self.refusal = error_of(frame) if frame.status else None
+                raise ProtocolError(str(self.refusal or "a reply answers no request"))
             reply, weight = self._unanswered.pop(frame.tag)
             self._weight -= weight
             if reply.done():
@@ -148,6 +150,8 @@ async def dial(address: Address, credentials: Credentials, terms: Terms) -> Conn
     except BaseException as error:
         connection.abort(LinkError("login failed"))
         if isinstance(error, LinkError):
+            if connection.refusal is not None:
+                raise connection.refusal from error
             doubt = "want a client certificate" if credentials.tls else "use TLS, or another port"
             raise LinkError(f"cannot log in at {address}: {error}; does it {doubt}?") from error
         raise

@@ -5,9 +5,10 @@ import asyncio
 import pytest
 
 from bassline.common.eager import detach
-from bassline.common.errors import FencedError, StorageError
+from bassline.common.errors import BusyError, FencedError, StorageError
 from bassline.common.limits import MIB, WINDOW_BYTES
 from bassline.common.wire.frames import HEADER_SIZE
+from bassline.target import connection
 from tests.simulation.rig import OLD, simulated
 from tests.support.memory import Hold
 
@@ -164,3 +165,11 @@ async def test_no_more_is_in_flight_than_the_window_allows(rig, window, length, 
     stuck.release()
     assert await asyncio.gather(*reads) == [bytes(length)] * len(reads)
     assert len(rig.network.ends) == 1
+
+
+@simulated
+async def test_a_full_target_is_not_mistaken_for_another_kind_of_server(rig, monkeypatch):
+    monkeypatch.setattr(connection, "MAX_CONNECTIONS", 1)
+    await rig.open()
+    with pytest.raises(BusyError, match=r"limit of 1 connections$"):
+        await rig.open("second")
