@@ -9,19 +9,22 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 
 - `_transfers` keeps an operation that changes the device below directly (zero, trim, copy, resize)
   apart from the fetches and write-backs of its range.
-- `_order` keeps a write from overtaking such an operation, or an earlier write that had to wait.
+- `_order` keeps a write from overtaking such an operation.
 
-`_order` is always taken first, and write-back never takes it.
+`_order` is always taken first, and neither write-back nor the backlog of writes ever takes it.
 """
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job
+from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
 from bassline.common.limits import MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer, Segments
+from bassline.initiator.cache.backlog import Backlog
 from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
 from bassline.initiator.cache.memory import CacheMemory
@@ -46,7 +49,8 @@ class CachedDevice(Layer):
         self._fetcher = Fetcher(lower, self._shelf, memory, self._transfers)
         self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
         self._read_ahead = ReadAhead(max_window=2 * memory.piece)
-        self._hits = self._misses = 0
+        self._backlog = Backlog(self._store, memory)
+        self._hits = self._misses = self._offline_writes = 0
 
     def figures(self) -> Figures:
         return {
@@ -74,28 +78,25 @@ class CachedDevice(Layer):
         return data
 
     async def _write(self, offset: int, data: Buffer) -> None:
-        if (outage := self.lower.outage) is not None:
-            raise outage.with_traceback(None)
-        blocked = self._order.claims and self._order.touches(offset, offset + len(data))
-        taken = 0 if blocked else self._shelf.write(offset, data)
+        if not self.lower.online:
+            if (outage := self.lower.outage) is not None:
+                raise outage.with_traceback(None)
+            self._offline_writes += 1
+        if self._order.claims and self._order.touches(offset, offset + len(data)):
+            async with self._order.exclusive(offset, offset + len(data)):
+                await self._store_in_turn(offset, memoryview(data))
+        elif (taken := 0 if self._backlog.waiting else self._store(offset, data)) < len(data):
+            await self._store_in_turn(offset + taken, memoryview(data)[taken:])
+
+    def _store(self, offset: int, data: Buffer) -> int:
+        taken = self._shelf.write(offset, data)
         self.write_back.note_write()
-        if taken < len(data):
-            await self._write_when_possible(offset + taken, memoryview(data)[taken:])
+        return taken
 
-    async def _write_when_possible(self, offset: int, data: memoryview) -> None:
-        async with self._order.exclusive(offset, offset + len(data)):
-            while True:
-                self._check(offset, len(data))
-                taken = self._shelf.write(offset, data)
-                self.write_back.note_write()
-                if taken == len(data):
-                    return
-                offset, data = offset + taken, data[taken:]
-                await self._clear_obstacle(offset, len(data))
-
-    async def _clear_obstacle(self, offset: int, length: int) -> None:
-        """Waits until a write that stopped at `offset` may get further."""
-        await self._memory.wait_for_room()
+    async def _store_in_turn(self, offset: int, data: memoryview) -> None:
+        if (taken := await self._backlog.store(offset, data)) < len(data):
+            self._check(offset + taken, len(data) - taken)  # it has shrunk, or been closed
+            raise AssertionError("a write stopped for no reason")
 
     async def _read_segments(self, segments: Segments) -> Buffer:
         return await Device._read_segments(self, segments)
@@ -125,20 +126,41 @@ class CachedDevice(Layer):
 
     async def _replace(self, offset: int, length: int, change: Callable[[], Job[None]]) -> None:
         """Changes a range on the device below, and forgets what the cache held of it."""
-        end = offset + length
-        async with self._order.exclusive(offset, end), self._transfers.exclusive(offset, end):
+        async with self._alone(offset, offset + length):
             failed = True
             try:
                 await change()
                 failed = False
             finally:
                 self._shelf.discard(offset, length, keep_dirty=failed)
-                self._memory.room.wake()
         self.write_back.note_write()
 
+    @asynccontextmanager
+    async def _alone(self, start: int, end: int) -> AsyncIterator[None]:
+        """After every earlier write, before any later one, and with no transfer in the range."""
+        async with self._order.exclusive(start, end):
+            await self._backlog.passed()
+            async with self._transfers.exclusive(start, end):
+                try:
+                    yield
+                finally:
+                    self._memory.room.wake()
+
     async def _flush(self) -> None:
+        # A write that was compared with bytes of unknown age may have left nothing dirty. It is
+        # durable only if the volume turns out to be still ours.
+        if unconfirmed := self._offline_writes:
+            await self.lower.wait_online()
+            if self._offline_writes == unconfirmed:
+                self._offline_writes = 0
         await self.write_back.drain()
-        await self.lower.flush()
+        try:
+            await self.lower.flush()
+        except StorageError:
+            # A failing disk drops pages before it says so, and we may have fetched what it had.
+            async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
+                self._shelf.discard(0, self.size, keep_dirty=True)
+            raise
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         # Listed first: a page that becomes clean during the call may be a hole in the answer.
@@ -151,13 +173,11 @@ class CachedDevice(Layer):
         await self._fetcher.fetch(offset, min(length, self._memory.size // 2))
 
     async def _resize(self, size: int) -> None:
-        everything = 0, MAX_VOLUME_SIZE
-        async with self._order.exclusive(*everything), self._transfers.exclusive(*everything):
+        async with self._alone(0, MAX_VOLUME_SIZE):
             try:
                 await self._resize_lower(size)
             finally:
                 self._shelf.resize(self.size)
-                self._memory.room.wake()
 
     async def _release(self) -> None:
         await self.lower.abandon()  # which ends whatever is waiting for it

@@ -33,6 +33,11 @@ class Pages:
     def dirty(self) -> int:
         return int(lib.pages_dirty(self.pointer))
 
+    @property
+    def full(self) -> bool:
+        """No more pages may become dirty."""
+        return bool(lib.pages_full(self.pointer))
+
 
 class SendList:
     """Numbers of dirty pages in ascending order, and how far write-back has got through them."""

@@ -20,15 +20,19 @@ class LegacyCachedDevice(CachedDevice):
 
     whole_pages = True
 
-    async def _clear_obstacle(self, offset: int, length: int) -> None:
-        # Both ends of the write at once, so that it waits for one round trip and not two.
-        edges = {edge // PAGE * PAGE for edge in (offset, offset + length) if edge % PAGE}
-        pages = [(start, min(PAGE, self.size - start)) for start in sorted(edges)]
-        missing = [page for page in pages if not self._shelf.holds(*page)]
-        if missing and missing[0][0] <= offset:
-            await run_all((self._fetcher.fetch(*page) for page in missing), len(missing))
-        else:
-            await super()._clear_obstacle(offset, length)
+    async def _store_in_turn(self, offset: int, data: memoryview) -> None:
+        while data:
+            self._check(offset, len(data))
+            # Both ends of the write at once, so that it waits for one round trip and not two.
+            edges = {edge // PAGE * PAGE for edge in (offset, offset + len(data)) if edge % PAGE}
+            pages = [(start, min(PAGE, self.size - start)) for start in sorted(edges)]
+            missing = [page for page in pages if not self._shelf.holds(*page)]
+            if len(missing) == 1:
+                await self._fetcher.fetch(*missing[0])
+            elif missing:
+                await run_all((self._fetcher.fetch(*page) for page in missing), len(missing))
+            taken = await self._backlog.store(offset, data)
+            offset, data = offset + taken, data[taken:]
 
 
 class WriteThrough(Layer):

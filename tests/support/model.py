@@ -7,6 +7,8 @@ rightly have more than one value, so the model keeps every value that is still p
 import asyncio
 import random
 
+from bassline.common.eager import run_all
+
 
 class Model:
     def __init__(self, content):
@@ -104,10 +106,9 @@ async def churn(device, content, seed, *, steps, workers=8, hot=32768, longest=4
                 data[start - offset : start - offset + size] = bytes(size)
         return data
 
-    async def work():
-        for _ in range(steps // workers):
-            await one_request()
-            await asyncio.sleep(0)
+    async def step():
+        await one_request()
+        await asyncio.sleep(0)
 
-    await asyncio.gather(*(work() for _ in range(workers)))
+    await run_all((step() for _ in range(steps)), workers)
     return model
