@@ -1,0 +1,90 @@
+import asyncio
+import errno
+import os
+import threading
+
+import pytest
+
+from bassline.common.disk import file as file_module
+from bassline.common.disk.device import FileDevice
+from bassline.common.errors import InvalidError, StorageError, UnsupportedError
+from bassline.common.limits import MIB
+from tests.support.memory import settle
+
+
+@pytest.fixture
+async def device(tmp_path):
+    (tmp_path / "v").write_bytes(b"x" * MIB)
+    device = await FileDevice.open(tmp_path / "v", writable=True)
+    yield device
+    await device.abandon()
+
+
+def allocated(device):
+    return os.fstat(device.file.fd).st_blocks * 512
+
+
+async def test_zero_and_trim_give_space_back(device):
+    await device.zero(0, MIB // 2)
+    await device.trim(MIB // 2, MIB // 4)
+    assert allocated(device) < MIB // 3
+
+
+async def test_zero_with_allocate_takes_space(device):
+    await device.trim(0, MIB)
+    await device.zero(0, MIB, allocate=True)
+    assert allocated(device) >= MIB
+
+
+async def test_without_fallocate_zeros_are_written_unless_they_must_be_fast(device, monkeypatch):
+    class WithoutFallocate:
+        disk_write = file_module.lib.disk_write
+        disk_punch = disk_zero = staticmethod(lambda *_: errno.ENOTSUP)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(file_module, "lib", WithoutFallocate)
+        with pytest.raises(UnsupportedError):
+            await device.zero(0, 9, fast=True)
+        await device.trim(0, 9)
+        await device.zero(3, 2)
+    assert await device.read(0, 9) == b"xxx\0\0xxxx"
+
+
+async def test_after_one_failed_sync_no_flush_succeeds(device, monkeypatch):
+    def fail(fd):
+        raise OSError(errno.EIO, "lost")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fdatasync", fail)
+        with pytest.raises(StorageError):
+            await device.flush()
+    with pytest.raises(StorageError):
+        await device.flush()
+
+
+async def test_a_stuck_sync_stops_neither_other_requests_nor_is_its_file_closed(
+    device, monkeypatch
+):
+    disk = threading.Event()
+    monkeypatch.setattr(os, "fdatasync", lambda fd: (disk.wait(), os.fstat(fd)))
+    flushing = asyncio.ensure_future(device.flush())
+    await device.write(0, b"y")
+    assert await device.read(0, 2) == b"yx"
+    closing = asyncio.ensure_future(device.abandon())
+    await settle()
+    assert not closing.done()
+    disk.set()
+    await asyncio.gather(flushing, closing)
+
+
+async def test_overlapping_changes_land_in_the_order_they_were_made(tmp_path):
+    (tmp_path / "v").write_bytes(bytes(MIB))
+    async with await FileDevice.open(tmp_path / "v", writable=True, direct=True) as device:
+        await asyncio.gather(*(device.write(0, bytes([n]) * (MIB >> n)) for n in range(20)))
+        assert [(await device.read((MIB >> n) - 1, 1))[0] for n in range(20)] == list(range(20))
+
+
+async def test_a_pipe_is_refused_without_being_opened(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InvalidError, match="neither a file nor a block device"):
+        await FileDevice.open(tmp_path / "pipe", writable=False)
