@@ -1,6 +1,8 @@
 """Other seeds: `python -m tests.simulation FIRST COUNT`."""
 
+import gc
 import logging
+import sys
 
 import pytest
 
@@ -36,6 +38,16 @@ def test_the_simulation_fails_without(kind, method, monkeypatch):
         pass
 
     monkeypatch.setattr(kind, method, do_nothing)
-    with pytest.raises(AssertionError, match="wrong byte"):  # noqa: PT012
+    # A schedule that fails leaves requests half-way, and they complain when they are collected.
+    monkeypatch.setattr(sys, "unraisablehook", lambda _: None)
+    assert "wrong byte" in _first_failure()
+    gc.collect()
+
+
+def _first_failure():
+    try:
         for seed in range(_BATCH):
             run_schedule(seed)
+    except AssertionError as error:
+        return str(error)
+    return "none"
