@@ -68,3 +68,12 @@ NBD_CROWDED_REQUESTS = 32
 NBD_STALL_SECONDS = 30.0
 # Moving less than this in half of that time is not moving: a trickle could last for years.
 NBD_STALL_BYTES = 256 * KIB
+
+# Replaying a trace.
+
+# Characters in a line: room for `strace -s 65536`, which spells a byte in up to four.
+MAX_TRACE_LINE = MIB
+# Linux counts a request's bytes in 32 bits, so a longer one is a mistake of units.
+MAX_TRACE_REQUEST = 4 * GIB
+# Data put on the volume for the trace to read: under a minute at 1 Gbit/s.
+MAX_TRACE_FILL = 4 * GIB

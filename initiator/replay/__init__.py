@@ -1,0 +1,1 @@
+"""Replays a recorded workload on a volume, and measures it."""
