@@ -6,8 +6,9 @@ export PATH := $(abspath $(BIN)):$(PATH)
 KERNELS := $(wildcard common/kernels/*.c common/kernels/*.h) common/kernels/build.py
 INSTALLED := $(VENV)/.installed
 DEVELOPING := $(VENV)/.developing
+BENCHING := $(VENV)/.benching
 
-.PHONY: run test lint check packages clean
+.PHONY: run test lint check bench packages clean
 
 ## Install into .venv and start a target, a volume and its export.
 run: $(INSTALLED)
@@ -22,10 +23,15 @@ lint: $(DEVELOPING)
 	$(BIN)/ruff format --check .
 	@mkdir -p build/types/bassline
 	@for part in common target initiator; do ln -sfn ../../../$$part build/types/bassline/; done
-	$(BIN)/mypy -p bassline
-	$(CC) -std=gnu11 -Wall -Wextra -Werror -fsyntax-only common/kernels/*.c
+	$(BIN)/mypy -p bassline -p bench
+	$(CC) -std=gnu11 -Wall -Wextra -Werror -fsyntax-only common/kernels/*.c bench/*.c
 
 check: lint test
+
+## Install the peers, measure, and update bench/results.json, the charts and the pages.
+bench: $(BENCHING)
+	@.ci/install-packages bench/packages.txt
+	$(BIN)/python -m bench $(BENCH_ARGS)
 
 packages:
 	@.ci/install-packages tests/packages.txt
@@ -42,6 +48,10 @@ $(INSTALLED): pyproject.toml $(KERNELS) | $(BIN)/pip
 
 $(DEVELOPING): pyproject.toml $(KERNELS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $(INSTALLED) $@
+
+$(BENCHING): pyproject.toml $(KERNELS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	@touch $(INSTALLED) $@
 
 clean:

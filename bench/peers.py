@@ -1,0 +1,147 @@
+"""The contenders. Each is a back end that owns the volume, and a front end that serves NBD.
+
+client --Unix socket--> front end --TCP on loopback--> back end --> volume file
+"""
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from bench.link import Link
+from bench.rig import NotRunError, Process, Rig, execute, free_port
+
+BASSLINE = "Bassline"
+LEGACY = "Bassline --legacy"
+UNMERGED = "Bassline, merging off"
+NBDKIT = "nbdkit"
+NBDKIT_CACHE = "nbdkit with cache"
+ISCSI = "qemu-nbd, iSCSI, tgt"
+NULL = "nbdkit null"
+
+_IQN = "iqn.2000-01.invalid.bassline:bench"
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`back` starts a server on a port. `front` gives the command that serves one volume of it."""
+
+    back: Callable[[Rig, list[Path], int], Process] | None
+    front: Callable[["Stack", str, Path], list[object]]
+
+
+class Stack:
+    """One contender, running, with `count` volumes that are each four times their cache."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        name: str,
+        cache: int,
+        *,
+        count: int = 1,
+        fresh: bool = False,
+        link: Link | None = None,
+    ) -> None:
+        self._rig, self._peer = rig, PEERS[name]
+        self.cache, self.size, self.port = cache, 4 * cache, free_port()
+        self.volumes: list[Path] = []
+        self._backs: list[Process] = []
+        self._fronts: list[Process] = []
+        if self._peer.back:
+            self.volumes = rig.volumes(name, self.size, count, fresh=fresh)
+            self._backs.append(self._peer.back(rig, self.volumes, self.port))
+        if link:
+            self.port = link.to(self.port)
+        self.uris: list[str] = []
+        self.empty_cache()
+
+    def empty_cache(self) -> None:
+        """Replaces the front ends. Every trial ends with a flush, so they hold nothing dirty."""
+        for front in self._fronts:
+            front.kill()
+        self._fronts, self.uris = [], []
+        for volume in [path.name for path in self.volumes] or [""]:
+            path = self._rig.socket_path()
+            self._fronts.append(self._rig.start(*self._peer.front(self, volume, path), on=path))
+            self.uris.append(f"nbd+unix:///?socket={path}")
+
+    def cpu_seconds(self) -> float:
+        return sum(process.cpu_seconds() for process in self._backs + self._fronts)
+
+    def peak_bytes(self) -> int:
+        return sum(process.peak_bytes() for process in self._backs + self._fronts)
+
+    def wire_bytes(self) -> int:
+        """TCP payload both ways on the connections now open, from the kernel's own counters."""
+        sockets = execute("ss", "-Htin", "state", "established", f"dst 127.0.0.1:{self.port}")
+        return sum(map(int, re.findall(r"bytes_(?:acked|received):(\d+)", sockets)))
+
+
+def _target(rig: Rig, volumes: list[Path], port: int) -> Process:
+    pool = volumes[0].parent
+    return rig.start("bassline-target", "serve", pool, "--listen", f"127.0.0.1:{port}", on=port)
+
+
+def _export(*flags: str, module: str = "bassline.initiator") -> Peer:
+    def front(stack: Stack, volume: str, path: Path) -> list[object]:
+        source = f"bass://127.0.0.1:{stack.port}/{volume}"
+        # The lease of an export that was just killed may still stand.
+        options = "--socket", path, "--cache-size", stack.cache, "--force", *flags
+        return [sys.executable, "-m", module, "export", source, *options]
+
+    return Peer(_target, front)
+
+
+def _nbdkit_file(rig: Rig, volumes: list[Path], port: int) -> Process:
+    served = f"file={volumes[0]}" if len(volumes) == 1 else f"dir={volumes[0].parent}"
+    return rig.start("nbdkit", "-f", "-i", "127.0.0.1", "-p", port, "file", served, on=port)
+
+
+def _nbdkit(stack: Stack, volume: str, path: Path) -> list[object]:
+    server = "hostname=127.0.0.1", f"port={stack.port}", f"export={volume}"
+    return ["nbdkit", "-f", "-U", path, "nbd", *server]
+
+
+def _nbdkit_cache(stack: Stack, volume: str, path: Path) -> list[object]:
+    program, *rest = _nbdkit(stack, volume, path)
+    # With its default of 64 KiB blocks, each small write would fetch sixteen pages.
+    cache = f"cache-max-size={stack.cache}", "cache-min-block-size=4096", "cache-on-read=true"
+    return [program, "--filter=cache", *rest, "cache=writeback", *cache]
+
+
+def _null(stack: Stack, volume: str, path: Path) -> list[object]:
+    return ["nbdkit", "-f", "-U", path, "null", f"size={stack.size}"]
+
+
+def _tgt(rig: Rig, volumes: list[Path], port: int) -> Process:
+    if os.geteuid():
+        raise NotRunError("tgtd needs root")
+    # A control socket of its own keeps it apart from a tgtd that the system runs.
+    env, control = {"TGT_IPC_SOCKET": str(rig.socket_path())}, ("-C", 1 + port % 32767)
+    portal = f"portal=127.0.0.1:{port}"
+    daemon = rig.start("tgtd", "-f", *control, "--iscsi", portal, on=port, env=env)
+    admin = "tgtadm", *control, "--lld", "iscsi", "--tid", 1
+    (volume,) = volumes
+    execute(*admin, "--mode", "target", "--op", "new", "--targetname", _IQN, env=env)
+    execute(*admin, "--mode", "logicalunit", "--op", "new", "--lun", 1, "-b", volume, env=env)
+    execute(*admin, "--mode", "target", "--op", "bind", "-I", "127.0.0.1", env=env)
+    return daemon
+
+
+def _qemu_nbd(stack: Stack, volume: str, path: Path) -> list[object]:
+    unit = f"iscsi://127.0.0.1:{stack.port}/{_IQN}/1"
+    return ["qemu-nbd", "--format=raw", "--persistent", "--shared=0", "--socket", path, unit]
+
+
+PEERS = {
+    BASSLINE: _export(),
+    LEGACY: _export("--legacy"),
+    UNMERGED: _export(module="bench.unmerged"),
+    NBDKIT: Peer(_nbdkit_file, _nbdkit),
+    NBDKIT_CACHE: Peer(_nbdkit_file, _nbdkit_cache),
+    ISCSI: Peer(_tgt, _qemu_nbd),
+    NULL: Peer(None, _null),
+}

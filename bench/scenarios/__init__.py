@@ -1,0 +1,1 @@
+"""One file for each section of the performance page. They are found by being here."""

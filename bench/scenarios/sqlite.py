@@ -1,0 +1,78 @@
+"""An unmodified database on an unmodified filesystem, which only ever write whole pages."""
+
+import os
+import random
+import time
+from pathlib import Path
+
+from bench.peers import BASSLINE, LEGACY, NBDKIT, Stack
+from bench.rig import NotRunError, Rig, execute
+from bench.runner import Run
+from bench.scenario import Goal, Sample, Scenario
+
+CASE = "Rollback journal"
+WIRE, RATE = "Wire bytes per update", "Updates/s"
+ROWS = 10_000
+TABLE = f"""
+CREATE TABLE t (id INTEGER PRIMARY KEY, value BLOB);
+INSERT INTO t SELECT value, randomblob(100) FROM generate_series(1, {ROWS});
+"""
+
+
+def _mount(rig: Rig, stack: Stack, home: Path) -> Path:
+    fuse, root = home / "fuse", home / "ext4"
+    for folder in fuse, root:
+        folder.mkdir(parents=True)
+    rig.start("nbdfuse", fuse / "disk", stack.uris[0], on=None).wait_until(fuse.is_mount)
+    rig.callback(execute, "umount", "--lazy", fuse)
+    # Left to the kernel, these tables would be written during the trials.
+    execute("mkfs.ext4", "-qb4096", "-Elazy_itable_init=0,lazy_journal_init=0", fuse / "disk")
+    execute("mount", "-o", "loop", fuse / "disk", root)
+    rig.callback(execute, "umount", root)
+    execute("sqlite3", "-bail", root / "db", stdin=TABLE)
+    execute("sync", "--file-system", root)
+    return root
+
+
+def measure(run: Run) -> None:
+    if os.geteuid() or not all(map(os.path.exists, ["/dev/fuse", "/dev/loop-control"])):
+        raise NotRunError("mounting ext4 needs root, FUSE and loop devices")
+    stacks = run.stacks(BASSLINE, NBDKIT, LEGACY, fresh=True)
+    roots = {name: _mount(run.rig, stacks[name], run.rig.dir / name) for name in stacks}
+    rngs = {name: random.Random(0) for name in stacks}
+    updates = round(run.effort.seconds * 100)
+
+    def trial(name: str) -> Sample:
+        script = "PRAGMA journal_mode = DELETE; PRAGMA synchronous = FULL;\n" + "".join(
+            f"UPDATE t SET value = randomblob(100) WHERE id = {rngs[name].randint(1, ROWS)};\n"
+            for _ in range(updates)
+        )
+        wire, start = stacks[name].wire_bytes(), time.perf_counter()
+        execute("sqlite3", "-bail", roots[name] / "db", stdin=script)
+        execute("sync", "--file-system", roots[name])
+        seconds = time.perf_counter() - start
+        return {WIRE: (stacks[name].wire_bytes() - wire) / updates, RATE: updates / seconds}
+
+    run.compare(CASE, trial, [BASSLINE, NBDKIT], [LEGACY])
+
+
+SCENARIO = Scenario(
+    "SQLite on ext4",
+    f"Each transaction replaces 100 random bytes in one of {ROWS:,} rows, with "
+    "`synchronous = FULL`. The filesystem is new, and mounted through nbdfuse and a loop device.",
+    measure,
+    columns=[WIRE, RATE],
+    charted=[WIRE, RATE],
+    goals=[
+        Goal(
+            CASE,
+            WIRE,
+            NBDKIT,
+            5,
+            "fewer",
+            title="Wire bytes, SQLite on ext4, rollback journal",
+            headline=True,
+        )
+    ],
+    order=60,
+)
