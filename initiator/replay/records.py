@@ -41,7 +41,7 @@ def seconds(text: str) -> int:
     """In nanoseconds."""
     if text.strip(".,") and (match := _SECONDS.fullmatch(text)):
         return int(match[1] or 0) * SECOND + int((match[2] or "")[:9].ljust(9, "0"))
-    if re.fullmatch(r"\d(\.\d*)?[eE]-\d\d?", text):
+    if re.fullmatch(r"\d(\.\d*)?[eE](-\d\d?|\+?0?\d)", text):
         return round(float(text) * SECOND)
     raise ValueError(f"the time must be a number of seconds, not {excerpt(text)}")
 

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import shutil
 import sys
 import tarfile
@@ -29,6 +30,8 @@ _MAX_WRAPPINGS = 4
 # Four bytes of zstd can stand for 128 KiB, so this much gives at most 8 MiB at a time.
 _ZSTD_STEP = 256
 _DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, UnicodeError
+# Not the error that a spreadsheet leaves in a first cell.
+_COMMENT = re.compile(r"#(?!N/A|NAME\?|[A-Z/0]+!)")
 _ONE_FILE = "the archive must hold one file; unpack the trace, or pipe it to `bassline replay -`"
 
 
@@ -64,7 +67,7 @@ class Lines:
                 self._tick()
             # A mark is left inside files that were joined, and Ctrl-Z at the end of DOS's.
             line = line.lstrip("\ufeff").rstrip("\x1a").strip("\r\n ")
-            if line.strip(',;|" \t\xa0') and not line.startswith("#"):
+            if line.strip(',;|" \t\xa0') and not _COMMENT.match(line):
                 yield number, line
 
 

@@ -18,7 +18,7 @@ from bassline.initiator.replay.records import (
 _EVENT = re.compile(r"\s*(\d+,\d+)\s+\d+\s+\d+\s+(\d+[.,]\d+)\s+\d+\s+([A-Za-z]{1,2})\s+(\w+)(.*)")
 _SUMMARY = re.compile(
     r"\s*(Input file |Reads? |Writes? |PC |IO unplugs|Allocation wait|Dispatch wait|Completion wait"
-    r"|Throughput |Events |Skips: |Trace started|.*\(.*\):\s*$)",
+    r"|Throughput |Events |Skips: |Trace started|[^(]*\(.*\):\s*$)",
     re.IGNORECASE,
 )
 # An F before the operation is a flush, and one after it is FUA.

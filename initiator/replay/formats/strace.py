@@ -11,8 +11,8 @@ from bassline.initiator.replay.records import FLUSH, READ, WRITE, Record, excerp
 _Descriptors = dict[int, OpenFile]
 
 _DESCRIPTOR = re.compile(r"\s*(\d{1,10})(?:<([^>]*)>)?")
-_ARGUMENT = re.compile(r"(?:<[^>]*>|[^,])+")
-_PATH = re.compile(r"(?:<([^>]*)>, )?" + STRING.pattern)
+_ARGUMENT = re.compile(r"(?:<[^<>]*>|[^,])+")
+_PATH = re.compile(r"(?:<([^<>]*)>, )?" + STRING.pattern)
 _TRANSFER = re.compile(r"(p?)(read|write)(?:64|v|(v2))?")
 _SYNCS = "fsync", "fdatasync", "sync", "syncfs"
 _NOT_FILES = "socket", "accept", "eventfd", "epoll_create", "timerfd_create", "memfd_create"
@@ -36,6 +36,8 @@ class _System:
     def __init__(self, calls: Calls) -> None:
         self._calls = calls
         self._files: dict[str, File] = {}
+        # With -y a file is known by its full path, but unlink and rename show what they were given.
+        self._full_paths: dict[str, str] = {}
         self._first: _Descriptors = {}
         self._processes: dict[str, _Descriptors] = {}
 
@@ -76,10 +78,10 @@ class _System:
         elif name.startswith("ftruncate") and (file := self._find(table, arguments).file):
             file.size = whole(_split(call)[1], "size")
         elif name.startswith("unlink"):
-            self._files.pop(_paths(call)[0], None)
+            self._files.pop(self._resolve(call)[0], None)
         elif name.startswith("rename"):
-            paths = _paths(call)
-            self._files[paths[1]] = self._files.pop(paths[0], None) or File()
+            paths = self._resolve(call)
+            self._files[paths[1]] = self._files.pop(paths[0], File())
         elif name in FORKS and str(call.result) not in self._processes:
             self._processes[str(call.result)] = _inherit(table, arguments)
         elif name == "exit":
@@ -101,13 +103,19 @@ class _System:
         return self._processes[pid]
 
     def _open(self, call: Call) -> OpenFile:
-        given = _paths(call)[0]
+        folder, given = _PATH.findall(call.arguments)[0]
         flags = "O_TRUNC" if call.name == "creat" else call.arguments.rpartition('"')[2]
-        path = _plain(call.path) or given
+        path = self._full_paths[given] = _plain(call.path) or _join(folder, given)
         file = File() if "O_TMPFILE" in flags else self._file(path)
         if file and "O_TRUNC" in flags:
             file.size = 0
         return OpenFile(file, flags, path=_plain(call.path))
+
+    def _resolve(self, call: Call) -> list[str]:
+        return [
+            _join(folder, given) if folder else self._full_paths.get(given) or _join("", given)
+            for folder, given in _PATH.findall(call.arguments)
+        ]
 
     def _file(self, path: str) -> File | None:
         return self._files.setdefault(path, File()) if is_storage(path) else None
@@ -153,5 +161,5 @@ def _plain(path: str | None) -> str | None:
     return path and path.partition("<")[0].removesuffix(" (deleted)")
 
 
-def _paths(call: Call) -> list[str]:
-    return [posixpath.normpath(posixpath.join(*parts)) for parts in _PATH.findall(call.arguments)]
+def _join(folder: str, path: str) -> str:
+    return posixpath.normpath(posixpath.join(folder, path))

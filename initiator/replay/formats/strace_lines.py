@@ -89,7 +89,7 @@ class Calls:
         return time
 
 
-STRING = re.compile(r'"((?:[^"\\]|\\.)*+)"')
+STRING = re.compile(r'"((?:[^"\\]|\\.)*+)"?')
 
 
 def _blank_data(body: str) -> str:

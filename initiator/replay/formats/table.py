@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from bassline.initiator.replay.records import Record
 
-# A comma is last, since beside another separator it is a decimal mark.
+# The most frequent wins. A comma loses a tie, since it may be a decimal mark.
 _SEPARATORS = "\t;|,"
 # A title, and a header.
 _MAX_PREAMBLE = 5
@@ -16,7 +16,9 @@ _MAX_PREAMBLE = 5
 
 def rows(lines: Iterable[str]) -> Iterator[list[str]]:
     for line in lines:
-        separator = next((mark for mark in _SEPARATORS if mark in line.strip()), " ")
+        separator = max(_SEPARATORS, key=line.strip().count)
+        if separator not in line.strip():
+            separator = " "
         if '"' in line:
             try:
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -31,7 +33,7 @@ def rows(lines: Iterable[str]) -> Iterator[list[str]]:
 
 
 def _is_data(row: list[str]) -> bool:
-    return sum(cell[:1].isdecimal() for cell in row) >= max(2, len(row) / 2)
+    return sum(cell[:1].isdecimal() for cell in row) >= 2
 
 
 @dataclass(frozen=True)
