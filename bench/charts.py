@@ -1,7 +1,6 @@
 """SVG charts with no background, in tones that stand out from both white and black."""
 
 import itertools
-import textwrap
 from pathlib import Path
 
 import matplotlib
@@ -42,7 +41,7 @@ def _bar(axes: Axes, row: float, spread: Spread, colour: str, label: str, past: 
 def _tidy(axes: Axes, title: str, rows: float) -> None:
     axes.set_title(title, loc="left")
     axes.set_ylim(rows - 0.3, -0.7)
-    axes.set_xlim(0, axes.get_xlim()[1] * 1.18)
+    axes.set_xlim(0, axes.get_xlim()[1] * 1.28)
     axes.set_xticks([])
     axes.tick_params(length=0)
     for side in ("top", "right", "bottom"):
@@ -69,7 +68,7 @@ def draw_scenario(path: Path, scenario: Scenario, samples: Samples) -> None:
                     _bar(axes, top + index, spread, colours[name], figure(spread.median))
         _tidy(axes, heading(metric), tops[-1] - 0.7)
     middles = [(top + below - 1.7) / 2 for top, below in itertools.pairwise(tops)]
-    panels[0].set_yticks(middles, [textwrap.fill(case, 26) for case in samples])
+    panels[0].set_yticks(middles, [case.replace(", ", ",\n", len(case) // 20) for case in samples])
     keys = [Patch(color=colour, label=name) for name, colour in colours.items()]
     chart.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     _save(chart, path)

@@ -109,7 +109,8 @@ def _nbdkit_cache(stack: Stack, volume: str, path: Path) -> list[object]:
     program, *rest = _nbdkit(stack, volume, path)
     # With its default of 64 KiB blocks, each small write would fetch sixteen pages.
     cache = f"cache-max-size={stack.cache}", "cache-min-block-size=4096", "cache-on-read=true"
-    return [program, "--filter=cache", *rest, "cache=writeback", *cache]
+    # Its cache is a temporary file, which belongs in memory as ours is.
+    return ["env", "TMPDIR=/dev/shm", program, "--filter=cache", *rest, "cache=writeback", *cache]
 
 
 def _null(stack: Stack, volume: str, path: Path) -> list[object]:

@@ -99,14 +99,15 @@ def _section(name: str, scenario: Scenario, result: Result) -> str:
 
 
 def fill(page: Path, **parts: str) -> None:
-    text = page.read_text()
+    text = before = page.read_text()
     for name, part in parts.items():
         start, end = f"<!-- bench:{name} -->", f"<!-- /bench:{name} -->"
         if found := re.search(f"{start}.*?{end}", text, re.DOTALL):
             text = f"{text[: found.start()]}{start}\n{part.strip()}\n{end}{text[found.end() :]}"
         else:
             log.warning("%s lacks the markers %s and %s", page, start, end)
-    page.write_text(text)
+    if text != before:
+        page.write_text(text)
 
 
 def write_pages(

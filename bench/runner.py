@@ -27,13 +27,18 @@ class Effort:
         return max(1, self.repeats - 1)
 
     @property
+    def context_repeats(self) -> int:
+        """For peers that are shown beside a goal, but are no part of it."""
+        return max(1, self.repeats // 2)
+
+    @property
     def side_seconds(self) -> float:
         return self.seconds / 2
 
     @property
     def side_requests(self) -> int:
         """For trials of fixed work, which touch each page once and must fit in the cache."""
-        return min(round(self.side_seconds * 5000), self.cache // 8192)
+        return min(round(self.side_seconds * 2500), self.cache // 8192)
 
 
 class Run:
@@ -72,9 +77,10 @@ class Run:
     ) -> None:
         """Calls `trial` with each contender's name in turn, and a different one first each time."""
         main, side = list(main), list(side)
+        side_repeats = self.effort.context_repeats if main else self.effort.side_repeats
         for repeat in range(self.effort.repeats):
             names = _rotated(main, repeat)
-            if repeat < self.effort.side_repeats:
+            if repeat < side_repeats:
                 names += _rotated(side, repeat)
             for name in names:
                 self.record(case, name, trial(name))

@@ -12,7 +12,9 @@ def measure(run: Run) -> None:
         drop_pages(stack.volumes[0])
         return Job("randwrite", 512).counted(stack, run.effort.side_requests)
 
-    stacks = run.stacks(BASSLINE, LEGACY, NBDKIT, fresh=True)
+    stacks = run.stacks(BASSLINE, LEGACY, NBDKIT)
+    for stack in stacks.values():
+        run.rig.callback(stack.volumes[0].unlink)  # so that no later scenario finds it cold
     run.sweep("512 B random writes, depth 1", work, stacks)
 
 

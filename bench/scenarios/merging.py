@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from bench.fio import Job
+from bench.fio import PAGE, Job
 from bench.peers import BASSLINE, UNMERGED
 from bench.runner import Run
 from bench.scenario import Scenario
@@ -10,8 +10,9 @@ from bench.scenario import Scenario
 
 def measure(run: Run) -> None:
     stacks = run.stacks(BASSLINE, UNMERGED)
+    pages = min(4 * run.effort.side_requests, run.effort.cache // PAGE // 2)
     for size in 256, 2048:
-        work = partial(Job.holed(size, 32).counted, requests=2 * run.effort.side_requests)
+        work = partial(Job.holed(size, 32).counted, requests=pages)
         run.sweep(f"{size} B", work, stacks)
 
 

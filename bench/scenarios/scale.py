@@ -6,8 +6,7 @@ from bench.peers import BASSLINE, Stack
 from bench.runner import Run
 from bench.scenario import Goal, Scenario
 
-CASE = "4 KiB random reads, depth 32"
-WRITES = "512 B random writes, depth 32"
+CASE = "512 B random writes, depth 32"
 USUAL, LARGE = "the usual size", "ten times the size"
 
 
@@ -18,8 +17,7 @@ def measure(run: Run) -> None:
     }
     for stack in stacks.values():
         Job("randread", MIB // 16, 32).counted(stack, 16 * stack.cache // MIB)
-    run.race(CASE, Job("randread", 4096, 32), stacks, {})
-    run.race(WRITES, Job("randwrite", 512, 32), stacks, {})
+    run.race(CASE, Job("randwrite", 512, 32), stacks, {})
 
 
 SCENARIO = Scenario(
@@ -30,8 +28,15 @@ SCENARIO = Scenario(
     columns=["cpu_us", "iops", "flush_ms", "peak_mib"],
     charted=["cpu_us", "iops"],
     goals=[
-        Goal(case, "cpu_us", USUAL, 0.2, "within", LARGE, f"CPU per {what}, {LARGE}")
-        for case, what in ((CASE, "4 KiB read"), (WRITES, "512 B write"))
+        Goal(
+            CASE,
+            "cpu_us",
+            USUAL,
+            0.2,
+            "within",
+            LARGE,
+            "CPU per request, ten times the cache and volume",
+        )
     ],
     order=70,
 )

@@ -13,7 +13,7 @@ SIZES = 256, 512, 1024, 2048, 4096
 def measure(run: Run) -> None:
     stacks = run.stacks(BASSLINE, LEGACY)
     jobs = {f"Random, {size} B": Job("randwrite", size) for size in SIZES}
-    jobs |= {f"Holed, {size} B": Job.holed(size) for size in SIZES}
+    jobs |= {f"Holed, {size} B": Job.holed(size) for size in SIZES[::2]}
     for case, job in jobs.items():
         run.sweep(case, partial(job.counted, requests=run.effort.side_requests), stacks)
 

@@ -20,7 +20,7 @@ def measure(run: Run) -> None:
     for app, path in paths.items():
         for case, flags, repeats in (
             (app, [], run.effort.repeats),
-            (f"{app}, without syncs", ["--no-sync"], run.effort.side_repeats),
+            (f"{app}, without syncs", ["--no-sync"], run.effort.context_repeats),
         ):
             for _ in range(repeats):
                 both = json.loads(

@@ -27,8 +27,8 @@ def test_contenders_take_turns_and_a_different_one_goes_first():
 
     run = Run(None, Effort(repeats=3))
     run.compare("work", trial, main="ab", side="c")
-    assert "".join(order) == "abcbacab"
-    assert run.samples["work"]["a"] == {"turn": [1, 5, 7]}
+    assert "".join(order) == "abcbaab"
+    assert run.samples["work"]["a"] == {"turn": [1, 5, 6]}
 
 
 @pytest.mark.parametrize(

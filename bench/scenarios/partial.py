@@ -1,4 +1,4 @@
-"""Small random writes, against every peer."""
+"""Random writes of part of a page, against every peer."""
 
 from bench.fio import Job
 from bench.peers import BASSLINE, ISCSI, LEGACY, NBDKIT, NBDKIT_CACHE, NULL
@@ -7,19 +7,17 @@ from bench.scenario import Goal, Scenario
 
 DEEP = "512 B random writes, depth 32"
 SHALLOW = "512 B random writes, depth 1"
-PAGES = "4 KiB random writes, depth 32"
 
 
 def measure(run: Run) -> None:
-    main, legacy = run.stacks(BASSLINE, NBDKIT), run.stacks(LEGACY)
-    side = run.optional_stacks(NBDKIT_CACHE, ISCSI, NULL)
-    run.race(DEEP, Job("randwrite", 512, 32), main, legacy | side)
-    run.race(SHALLOW, Job("randwrite", 512, 1), main, legacy | side)
-    run.race(PAGES, Job("randwrite", 4096, 32), main | legacy, side)
+    main = run.stacks(BASSLINE, NBDKIT)
+    side = run.optional_stacks(LEGACY, NBDKIT_CACHE, ISCSI, NULL)
+    run.race(DEEP, Job("randwrite", 512, 32), main, side)
+    run.race(SHALLOW, Job("randwrite", 512, 1), main, side)
 
 
 SCENARIO = Scenario(
-    "Random writes",
+    "Partial writes",
     "Writes all over the volume, so that most fall on pages that are not cached.",
     measure,
     columns=["iops", "flush_ms", "flushed_iops", "p99_us", "cpu_us", "peak_mib"],
@@ -27,8 +25,6 @@ SCENARIO = Scenario(
     goals=[
         Goal(DEEP, "iops", NBDKIT, 4, headline=True),
         Goal(SHALLOW, "iops", NBDKIT, 2.5),
-        Goal(PAGES, "iops", NBDKIT, 2, headline=True),
-        Goal(PAGES, "iops", LEGACY, 0.97, title="Aligned 4 KiB writes, depth 32"),
     ],
     order=10,
 )
