@@ -4,9 +4,7 @@ import logging
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -98,8 +96,4 @@ def run_command(group: click.Group, program: str) -> NoReturn:
 
 def _fail(program: str, message: str, status: int) -> NoReturn:
     click.echo(f"{program}: {one_line(message)}", err=True)
-    if threading.active_count() > 1:  # an ordinary exit would wait for a thread on a stuck disk
-        with suppress(OSError):
-            sys.stdout.flush()
-        os._exit(status)
     sys.exit(status)

@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import gc
 import logging
 import os
 import resource
@@ -30,6 +31,9 @@ def tune_process() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
         libc.mallopt(_M_TRIM_THRESHOLD, 128 * MIB)
         libc.mallopt(_M_ARENA_MAX, 2)
+    # Requests make many short-lived objects and hardly any cycles.
+    gc.freeze()
+    gc.set_threshold(20_000)
     with suppress(OSError, ValueError):
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

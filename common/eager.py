@@ -12,13 +12,14 @@ Code that runs this way, which is every Device method, lives by two rules:
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 Job = Coroutine[Any, Any, T]
 
 
-def launch(job: Job[object]) -> bool:
+def launch(job: Job[object], _woken_by: object = None) -> bool:
     """Runs a job up to its first wait, and from there on the loop. True if it is already done."""
     try:
         future = job.send(None)
@@ -28,7 +29,7 @@ def launch(job: Job[object]) -> bool:
         asyncio.get_running_loop().call_soon(launch, job)
     else:
         future._asyncio_future_blocking = False  # what a Task does when it takes a future
-        future.add_done_callback(lambda _: launch(job))
+        future.add_done_callback(partial(launch, job))
     return False
 
 

@@ -3,6 +3,7 @@
 import struct
 from typing import Any
 
+from bassline.common.buffers import scratch
 from bassline.common.limits import KIB
 from bassline.common.segments import Buffer
 
@@ -34,12 +35,13 @@ class Inbox:
             self._make_room()
         return self._view[self._end :]
 
-    def received(self, count: int) -> None:
-        """Says how much of the last `space()` was filled."""
+    def received(self, count: int) -> bool:
+        """Says how much of the last `space()` was filled. False if a parser need not look yet."""
         if self._payload is not None and self._filled < len(self._payload):
             self._filled += count
-        else:
-            self._end += count
+            return self._filled == len(self._payload)
+        self._end += count
+        return True
 
     def unpack(self, layout: struct.Struct) -> tuple[Any, ...] | None:
         """Takes one fixed-size header, if it is all there."""
@@ -61,7 +63,7 @@ class Inbox:
             self._start = start + size
             return self._view[start : start + size].tobytes()
         if start + size - self._end > _DIRECT or size > len(self._view) - _DIRECT:
-            self._payload = memoryview(bytearray(size))
+            self._payload = memoryview(scratch(size))
             self._filled = self._end - start
             self._payload[: self._filled] = self._view[start : self._end]
             self._start = self._end

@@ -196,8 +196,7 @@ class Stream(asyncio.BufferedProtocol, ABC):
     def buffer_updated(self, nbytes: int) -> None:
         self.heard_at = self.loop.time()
         self.bytes_received += nbytes
-        if self.failure is None:
-            self.inbox.received(nbytes)
+        if self.failure is None and self.inbox.received(nbytes):
             self.proceed()
 
     def pause_writing(self) -> None:

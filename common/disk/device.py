@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self, TypeVar, TypeVarTuple
 
+from bassline.common.buffers import scratch
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.disk.file import File
 from bassline.common.disk.paths import path_descriptor
@@ -55,7 +56,7 @@ class FileDevice(Device):
         return await self._read_segments(Segments.spanning(offset, length))
 
     async def _read_segments(self, segments: Segments) -> Buffer:
-        data = bytearray(segments.total)
+        data = scratch(segments.total)
         if len(data) > MAX_FRAME_DATA or not self.file.read_cached(segments, data):
             await self._call(self._readers, "read", self.file.read, segments, data)
         return data

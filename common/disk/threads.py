@@ -1,23 +1,68 @@
-"""The threads that wait for disks, so that the event loop never does."""
+"""The threads that wait for disks, so that the event loop never does.
+
+This is not a ThreadPoolExecutor for two reasons. Its hand-over passes through several locks, and
+so through twice the context switches; and at exit it waits for a thread on a stuck disk.
+"""
 
 import asyncio
+import threading
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, TypeVarTuple
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, TypeVar, TypeVarTuple
 
 from bassline.common.errors import from_os_error
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
-# Threads start only when none is idle. A volume occupies about ten at most, so dozens of stuck
+# A thread starts only when none is idle. A volume occupies about ten at most, so dozens of stuck
 # disks still leave threads for the healthy ones.
-_POOL = ThreadPoolExecutor(512, "disk")
+_MAX_THREADS = 512
+
+_calls: SimpleQueue[tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
+_threads: list[threading.Thread] = []
+# An item for each idle thread: unlike a number, a deque can be changed without a lock.
+_idle: deque[None] = deque(maxlen=_MAX_THREADS)
 
 
 async def blocking(attempt: str, function: Callable[[*Args], T], *args: *Args) -> T:
     """Calls `function` on a thread. An OSError becomes "cannot `attempt`: why"."""
     try:
-        return await asyncio.get_running_loop().run_in_executor(_POOL, function, *args)
+        _idle.pop()
+    except IndexError:
+        if len(_threads) < _MAX_THREADS:
+            _threads.append(thread := threading.Thread(target=_work, name="disk", daemon=True))
+            thread.start()
+    outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+    _calls.put((outcome, function, args))
+    try:
+        return await outcome
     except OSError as error:
         raise from_os_error(error, attempt) from error
+
+
+def _work() -> None:
+    while True:
+        _call(*_calls.get())
+
+
+def _call(outcome: asyncio.Future[T], function: Callable[..., T], args: tuple[Any, ...]) -> None:
+    result = failure = None
+    try:
+        result = function(*args)
+    except BaseException as error:
+        failure = error
+    _idle.append(None)
+    with suppress(RuntimeError):  # the loop has closed
+        outcome.get_loop().call_soon_threadsafe(_deliver, outcome, result, failure)
+
+
+def _deliver(outcome: asyncio.Future[T], result: T, failure: BaseException | None) -> None:
+    if outcome.cancelled():
+        return
+    if failure is None:
+        outcome.set_result(result)
+    else:
+        outcome.set_exception(failure)

@@ -135,8 +135,12 @@ static void check_in(struct pages *pages, struct slot *slot)
 
 static struct slot **bucket_of(const struct shelf *shelf, uint64_t number)
 {
-    uint64_t key = number + (uint64_t)(uintptr_t)shelf * UINT64_C(0x100000001b3);
-    return &shelf->pages->buckets[key * UINT64_C(0x9e3779b97f4a7c15) >> shelf->pages->hash_shift];
+    /* Neighbouring pages get neighbouring buckets, so that a large request misses the CPU's
+     * cache once for eight pages. */
+    const struct pages *pages = shelf->pages;
+    uint64_t group = number / 8 + (uint64_t)(uintptr_t)shelf * UINT64_C(0x100000001b3);
+    uint64_t bucket = (group * UINT64_C(0x9e3779b97f4a7c15) >> pages->hash_shift) + number % 8;
+    return &pages->buckets[bucket & UINT64_MAX >> pages->hash_shift];
 }
 
 static struct slot *find(const struct shelf *shelf, uint64_t number)
