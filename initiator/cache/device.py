@@ -5,6 +5,8 @@ returns: it fetches nothing, and bytes that already had the same value do not be
 sound because a clean valid byte is always what the device below holds, or will hold again after it
 has recovered from a fault; and that holds because we are its only writer.
 
+Long streams of large requests go around the cache: it would only copy them twice and forget them.
+
 Reads and writes that can be served from memory take no lock. Two locks order the rest:
 
 - `_transfers` keeps an operation that changes the device below directly (zero, trim, copy, resize)
@@ -17,11 +19,12 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
+from bassline.common.buffers import scratch
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job
 from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
-from bassline.common.limits import MAX_VOLUME_SIZE
+from bassline.common.limits import KIB, MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer, Segments
 from bassline.initiator.cache.backlog import Backlog
@@ -29,11 +32,13 @@ from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.pages import PAGE, Shelf
-from bassline.initiator.cache.readahead import ReadAhead
+from bassline.initiator.cache.streams import Stream, Streams
 from bassline.initiator.cache.writeback import MAX_AGE_SECONDS, WriteBack
 
 # Unclean pages that one call for extents accounts for; it ends early where there are more.
 _UNCLEAN_PER_MAP = 1024
+# A request this large is worth a round trip of its own.
+_BULK = 256 * KIB
 
 
 class CachedDevice(Layer):
@@ -48,7 +53,7 @@ class CachedDevice(Layer):
         self._order, self._transfers = RangeLock(), RangeLock()
         self._fetcher = Fetcher(lower, self._shelf, memory, self._transfers)
         self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
-        self._read_ahead = ReadAhead(max_window=2 * memory.piece)
+        self._reads, self._writes = Streams(), Streams()
         self._backlog = Backlog(self._store, memory)
         self._hits = self._misses = self._offline_writes = 0
 
@@ -67,9 +72,13 @@ class CachedDevice(Layer):
     async def _read(self, offset: int, length: int) -> Buffer:
         if not self.lower.online:  # the volume may have gone to another writer
             await self.lower.wait_online()
-        data = bytearray(length)
-        if (ahead := self._read_ahead.advise(offset, length)) is not None:
-            self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
+        if (stream := self._reads.follow(offset, length)) is not None:
+            if self._reads_around(stream, offset, length):
+                self._misses += 1
+                return await self.lower.read(offset, length)
+            if (ahead := stream.advise(offset, length, 2 * self._memory.piece)) is not None:
+                self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
+        data = scratch(length)
         if self._shelf.read_into(offset, data):
             self._hits += 1
         else:
@@ -77,11 +86,39 @@ class CachedDevice(Layer):
             await self._fetcher.fetch(offset, length, data)
         return data
 
+    def _reads_around(self, stream: Stream, offset: int, length: int) -> bool:
+        """A client that keeps its own queue of large reads needs no read-ahead."""
+        if length < _BULK:
+            return False
+        stream.pipelined |= self._fetcher.awaited
+        return (
+            stream.pipelined
+            and self._is_flood(stream, offset, length)
+            and not self._shelf.list_unclean(offset, length, 1)
+        )
+
+    def _writes_around(self, offset: int, length: int) -> bool:
+        """Only where it would wait for nothing but its own reply."""
+        stream = self._writes.follow(offset, length)
+        return (
+            stream is not None
+            and self._is_flood(stream, offset, length)
+            and not self._transfers.touches(offset, offset + length)
+        )
+
+    def _is_flood(self, stream: Stream, offset: int, length: int) -> bool:
+        """Whether a stream is on its way to washing everything else out of the cache."""
+        long = offset - stream.began >= self._memory.size // 4
+        return long and not self._shelf.holds(offset, length)
+
     async def _write(self, offset: int, data: Buffer) -> None:
         if not self.lower.online:
             if (outage := self.lower.outage) is not None:
                 raise outage.with_traceback(None)
             self._offline_writes += 1
+        elif len(data) >= _BULK and self._writes_around(offset, len(data)):
+            await self._replace(offset, len(data), lambda: self.lower.write(offset, data))
+            return
         if self._order.claims and self._order.touches(offset, offset + len(data)):
             async with self._order.exclusive(offset, offset + len(data)):
                 await self._store_in_turn(offset, memoryview(data))

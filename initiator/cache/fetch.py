@@ -6,7 +6,7 @@ bytes go only where no valid byte is.
 """
 
 import asyncio
-from typing import NamedTuple
+from collections.abc import Awaitable
 
 from bassline.common.device import Device
 from bassline.common.eager import Waiters, launch, run_all
@@ -20,12 +20,9 @@ from bassline.initiator.cache.pages import PAGE, Shelf, page_count
 _PIECES_AT_ONCE = 4
 
 
-class _Want(NamedTuple):
-    offset: int
-    length: int
-    into: bytearray | memoryview | None
-    done: asyncio.Future[None] | None
-    """None for read-ahead, which nobody waits for."""
+# A range, where to copy it, and who waits for it: nobody, for read-ahead. It is a plain tuple
+# because making a named one would be a twentieth of the cost of a miss.
+_Want = tuple[int, int, bytearray | memoryview | None, asyncio.Future[None] | None]
 
 
 class Fetcher:
@@ -34,14 +31,22 @@ class Fetcher:
     ) -> None:
         self._lower, self._shelf, self._memory, self._transfers = lower, shelf, memory, transfers
         self._loop = asyncio.get_running_loop()
+        self._unanswered = 0
         self._misses: list[_Want] = []
         self._arrivals: dict[Segments, Waiters] = {}
 
-    async def fetch(self, offset: int, length: int, into: bytearray | None = None) -> None:
+    @property
+    def awaited(self) -> bool:
+        """Whether anyone is waiting for a fetch."""
+        return self._unanswered > 0
+
+    def fetch(self, offset: int, length: int, into: bytearray | None = None) -> Awaitable[None]:
         """Makes a range valid, and copies it out if there is somewhere to put it."""
         if length <= self._memory.piece:
-            await self._want(offset, length, into)
-            return
+            return self._want(offset, length, into)
+        return self._fetch_in_pieces(offset, length, into)
+
+    async def _fetch_in_pieces(self, offset: int, length: int, into: bytearray | None) -> None:
         view = None if into is None else memoryview(into)
         wants = (
             self._want(offset + at, size, view and view[at : at + size])
@@ -52,18 +57,19 @@ class Fetcher:
     def read_ahead(self, offset: int, length: int) -> None:
         """Fetches in the background, behind the misses of this turn and in requests of its own."""
         for at, size in chunks(offset, length, self._memory.piece):
-            self._loop.call_soon(self._begin_read_ahead, _Want(at, size, None, None))
+            self._loop.call_soon(self._begin_read_ahead, (at, size, None, None))
 
     def _begin_read_ahead(self, want: _Want) -> None:
         if not self._memory.pins.contended:
-            launch(self._fetch_batch([want], page_count(want.offset, want.length)))
+            self._fetch_alone(want)
 
     def _want(
         self, offset: int, length: int, into: bytearray | memoryview | None
     ) -> asyncio.Future[None]:
         if not self._misses:
             self._loop.call_soon(self._dispatch)
-        self._misses.append(_Want(offset, length, into, done := self._loop.create_future()))
+        self._misses.append((offset, length, into, done := self._loop.create_future()))
+        self._unanswered += 1
         return done
 
     def _dispatch(self) -> None:
@@ -72,13 +78,16 @@ class Fetcher:
         batch: list[_Want] = []
         pages = 0
         for want in misses:
-            count = page_count(want.offset, want.length)
+            count = page_count(want[0], want[1])
             if pages + count > limit:
                 launch(self._fetch_batch(batch, pages))
                 batch, pages = [], 0
             batch.append(want)
             pages += count
         launch(self._fetch_batch(batch, pages))
+
+    def _fetch_alone(self, want: _Want) -> None:
+        launch(self._fetch_batch([want], page_count(want[0], want[1])))
 
     async def _fetch_batch(self, batch: list[_Want], pages: int) -> None:
         wanted = Segments.of([want[:2] for want in batch])
@@ -93,12 +102,13 @@ class Fetcher:
         except BasslineError as error:
             unserved = batch
             if len(batch) == 1:
-                if batch[0].done is not None:
-                    batch[0].done.set_exception(error)
+                if (done := batch[0][3]) is not None:
+                    self._unanswered -= 1
+                    done.set_exception(error)
                 return
         # Alone, so that one bad sector fails only the read that is on it.
         for want in unserved:
-            launch(self._fetch_batch([want], page_count(want.offset, want.length)))
+            self._fetch_alone(want)
 
     async def _fill(self, batch: list[_Want], wanted: Segments, pages: int) -> list[_Want]:
         """Gives the wants that relied on another fetch which then failed."""
@@ -116,6 +126,7 @@ class Fetcher:
                 if done is None:
                     continue
                 if shelf.holds(offset, length) if into is None else shelf.read_into(offset, into):
+                    self._unanswered -= 1
                     done.set_result(None)
                 else:
                     unserved.append(want)

@@ -41,7 +41,7 @@ class CacheMemory:
     @property
     def pressed(self) -> bool:
         """At a third of what may be unclean, so that writers go on while write-back catches up."""
-        return self.pages.dirty >= self._pressure
+        return self.pages.count_dirty() >= self._pressure
 
     def relieve(self) -> None:
         for writer in list(self.writers):

@@ -1,7 +1,10 @@
 """The cache's pages, which live in C: see kernels.h for what each call does."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from bassline.common.buffers import scratch
 from bassline.common.errors import InvalidError
 from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_SEGMENTS
@@ -28,10 +31,7 @@ class Pages:
             )
         self.pointer = ffi.gc(pointer, lib.pages_free)
         self.slots = slots
-
-    @property
-    def dirty(self) -> int:
-        return int(lib.pages_dirty(self.pointer))
+        self.count_dirty: Callable[[], int] = partial(lib.pages_dirty, self.pointer)
 
     @property
     def full(self) -> bool:
@@ -45,6 +45,12 @@ class SendList:
     def __init__(self, numbers: Any, count: int) -> None:
         self.numbers, self.left = numbers, count
         self.next = 0
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The start and end of the pages that are left."""
+        first, last = self.numbers[self.next], self.numbers[self.next + self.left - 1]
+        return first * PAGE, (last + 1) * PAGE
 
 
 class Shelf:
@@ -117,7 +123,7 @@ class Shelf:
         pages.next += taken
         pages.left -= taken
         segments = Segments(ffi.unpack(table, size[0]))
-        data = bytearray(segments.total)
+        data = scratch(segments.total)
         if not lib.shelf_gather(self._shelf, table, size[0], ffi.from_buffer(data), len(data)):
             raise AssertionError("a dirty byte is not valid")
         return segments, data

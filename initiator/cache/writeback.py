@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from bassline.common.device import Device
 from bassline.common.eager import Job, Rounds, launch, run_all
 from bassline.common.errors import BasslineError
-from bassline.common.limits import MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.pages import SendList, Shelf
@@ -107,7 +106,7 @@ class WriteBack:
     async def _send_batch(self, pages: SendList) -> None:
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.
-        async with self._transfers.shared(0, MAX_VOLUME_SIZE):
+        async with self._transfers.shared(*pages.span):
             segments, data = self._shelf.begin_send(pages, self.batch_size)
             self.sending_bytes += len(data)
             failed = True

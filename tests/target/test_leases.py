@@ -146,3 +146,17 @@ async def test_a_reader_in_between_delays_a_writer_but_does_not_fence_it(rig):
         assert rig.pool.disks["disk"].content == OLD
     await writer.flush()
     assert rig.pool.disks["disk"].durable[:4] == b"mine"
+
+
+@simulated
+async def test_a_write_that_changes_no_cached_byte_is_not_flushed_behind_another_writer(rig):
+    late = await rig.open()
+    await late.read(0, 4)
+    rig.network.barred.add("main")
+    rig.link.cut()
+    async with await rig.open(route="other") as rival:
+        await rival.write(0, b"else")
+    asyncio.get_running_loop().call_later(5, rig.network.barred.clear)
+    with pytest.raises(FencedError):  # noqa: PT012
+        await late.write(0, b"oooo")
+        await late.flush()

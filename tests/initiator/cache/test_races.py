@@ -46,7 +46,7 @@ async def test_two_devices_in_one_small_cache_match_their_models(kind, seed):
         assert lower.content == seen
 
     await asyncio.gather(exercise(seed), exercise(-seed - 1))
-    assert (memory.pages.dirty, memory.pins.used) == (0, 0)
+    assert (memory.pages.count_dirty(), memory.pins.used) == (0, 0)
 
 
 async def test_the_model_notices_a_cache_that_lets_a_fetch_overwrite_newer_bytes(monkeypatch):

@@ -1,12 +1,13 @@
 """What the cache asks of the device under it."""
 
 import asyncio
+import random
 
 from bassline.common.limits import KIB, MIB
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import LegacyCachedDevice, WriteThrough
-from tests.support.memory import Hold, settle
+from tests.support.memory import Hold, jitter, settle
 
 PAGE = 4096
 
@@ -134,3 +135,25 @@ async def test_write_through_is_durable_on_return_and_still_sends_only_changes(c
         ("zero", [(PAGE, PAGE)]),
         ("flush", []),
     ]
+
+
+async def test_a_long_stream_of_large_writes_goes_around_the_cache(cache, lower):
+    await cache.write(3 * MIB + 5, b"dirty, and then overwritten")
+    for offset in range(0, 4 * MIB, 256 * KIB):
+        await cache.write(offset, b"s" * 256 * KIB)
+    assert lower.requests("write")[-1] == [(4 * MIB - 256 * KIB, 256 * KIB)]
+    assert cache.figures()["dirty_bytes"] == 0
+    assert await cache.read(3 * MIB, PAGE) == b"s" * PAGE
+    assert lower.content == b"s" * 4 * MIB
+
+
+async def test_a_queue_of_large_reads_goes_around_the_cache_but_sees_dirty_bytes(cache, lower):
+    jitter(lower, random.Random(0))
+    await cache.read(4 * MIB - 1, 1)
+    await cache.write(2 * MIB + 5, b"dirty")
+    expected = lower.content[: 2 * MIB + 5] + b"dirty" + lower.content[2 * MIB + 10 : 3 * MIB]
+    reads = (cache.read(offset, 256 * KIB) for offset in range(0, 3 * MIB, 256 * KIB))
+    assert b"".join(await asyncio.gather(*reads)) == expected
+    lower.log.clear()
+    await cache.read(4 * MIB - 1, 1)
+    assert lower.log == []
