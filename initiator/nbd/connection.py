@@ -8,6 +8,8 @@ the server's, until its socket is gone and its requests have ended.
 
 import asyncio
 import logging
+import select
+import socket
 from contextlib import suppress
 from time import perf_counter_ns
 from typing import TYPE_CHECKING
@@ -17,6 +19,7 @@ from bassline.common.errors import BasslineError, LinkError, ProtocolError, reas
 from bassline.common.limits import (
     LOGIN_SECONDS,
     MAX_EXTENTS,
+    MIB,
     NBD_ALLOWANCE,
     NBD_CROWDED_ALLOWANCE,
     NBD_CROWDED_REQUESTS,
@@ -40,6 +43,8 @@ log = logging.getLogger(__name__)
 _REQUEST_COST = 4096
 # An extent on its way to a reply, as objects.
 _EXTENT_COST = 256
+_SOCKET_BUFFER = 2 * MIB
+_SO_SNDBUFFORCE = 32
 
 
 def _cost(request: nbd.Request) -> int:
@@ -76,7 +81,26 @@ class Connection(Stream):
             if len(self._server.connections) > NBD_ROOMY_CONNECTIONS:
                 self._allowance, self._depth = NBD_CROWDED_ALLOWANCE, NBD_CROWDED_REQUESTS
                 self.economise(NBD_CROWDED_ALLOWANCE)
+            else:
+                self._widen_socket()
             self.send(nbd.GREETING)
+
+    def _widen_socket(self) -> None:
+        """A Unix socket, unlike TCP, never grows its buffer, and takes a large reply in sips."""
+        handle = self.transport.get_extra_info("socket")
+        if handle.family == socket.AF_UNIX:
+            try:
+                handle.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SOCKET_BUFFER)
+            except PermissionError:  # then as far as net.core.wmem_max allows
+                handle.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
+
+    def has_hung_up(self) -> bool:
+        """Whether the client is gone although we have not read that far."""
+        if self.reading or self._leaving or self.failure is not None:
+            return False
+        probe = select.poll()
+        probe.register(self.transport.get_extra_info("socket").fileno(), select.POLLRDHUP)
+        return bool(probe.poll(0))
 
     def parse(self) -> bool:
         while self._commands is None:

@@ -155,3 +155,20 @@ def test_a_client_that_has_said_goodbye_cannot_stay_for_ever(server, dial, monke
     STALLS["says goodbye and never reads"](client := dial(server).greet().go())
     assert hangs_up(client)
     server.run(until(lambda: not server.connections and not server.memory.used))
+
+
+def test_what_a_dead_connection_left_unread_never_lands_after_the_client_is_back(server, dial):
+    hold, old = Hold(server.device, "flush"), dial(server).greet().go()
+    old.socket.sendall(b"".join(old.pack(nbd.FLUSH) for _ in range(NBD_MAX_REQUESTS)))
+    old.send(nbd.WRITE, data=b"old")
+    server.run(until(lambda: not any(each.reading for each in server.connections)))
+    old.close()
+    new = dial(server).greet().go()
+    new.do(nbd.WRITE, data=b"new")
+
+    async def release():
+        hold.release()
+        await until(lambda: len(server.connections) == 1)
+
+    server.run(release())
+    assert new.do(nbd.READ, 0, 3) == b"new"
