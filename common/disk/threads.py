@@ -59,7 +59,7 @@ def _call(outcome: asyncio.Future[T], function: Callable[..., T], args: tuple[An
         outcome.get_loop().call_soon_threadsafe(_deliver, outcome, result, failure)
 
 
-def _deliver(outcome: asyncio.Future[T], result: T, failure: BaseException | None) -> None:
+def _deliver(outcome: asyncio.Future[Any], result: object, failure: BaseException | None) -> None:
     if outcome.cancelled():
         return
     if failure is None:
