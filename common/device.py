@@ -50,11 +50,23 @@ class Device(ABC):
         self.size = size
         self.read_only = read_only
         self.closed = False
+        self.stamp: str | None = None
+        """If read-only: differs from an earlier opening's if anything may have changed the bytes.
+
+        None if there is no telling.
+        """
 
     async def read(self, offset: int, length: int) -> Buffer:
         """Exactly `length` bytes from `offset`."""
         self._check(offset, length)
         return await self._read(offset, length) if length else b""
+
+    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
+        """Fills `into` if that takes no waiting. It never raises: read() says what is wrong.
+
+        After False, `into` may hold anything.
+        """
+        return False
 
     async def write(self, offset: int, data: Buffer) -> None:
         """Stores `data` at `offset`. It is durable after the next flush."""

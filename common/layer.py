@@ -15,7 +15,7 @@ class Layer(Device):
 
     def __init__(self, lower: Device) -> None:
         super().__init__(lower.name, lower.size, read_only=lower.read_only)
-        self.lower = lower
+        self.lower, self.stamp = lower, lower.stamp
 
     async def _pass(self, request: Job[T], *, changing: bool = False) -> T:
         return await request

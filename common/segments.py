@@ -7,7 +7,7 @@ from typing import Self
 
 from bassline.common.errors import InvalidError
 from bassline.common.kernels import ffi, lib
-from bassline.common.limits import GIB
+from bassline.common.limits import GIB, MAX_FRAME_DATA, MAX_SEGMENTS
 
 Buffer = bytes | bytearray | memoryview
 
@@ -40,6 +40,10 @@ class Segments:
             return cls(ENTRY.pack(offset, length))
         return cls.of(chunks(offset, length, GIB))
 
+    @property
+    def fit_frame(self) -> bool:
+        return self.total <= MAX_FRAME_DATA and len(self) <= MAX_SEGMENTS
+
     def __len__(self) -> int:
         return len(self.table) // ENTRY.size
 
@@ -65,6 +69,14 @@ class Segments:
                 pairs.append((offset, length))
                 total += length
         yield at, self.of(pairs)
+
+
+def scatter(data: Buffer, places: Iterable[memoryview]) -> None:
+    """Copies bytes that lie end to end into the places where they belong."""
+    view, at = memoryview(data), 0
+    for place in places:
+        place[:] = view[at : at + len(place)]
+        at += len(place)
 
 
 def chunks(offset: int, length: int, size: int) -> Iterator[tuple[int, int]]:

@@ -9,6 +9,7 @@ from bassline.common.device import Device
 from bassline.common.disk.device import FileDevice
 from bassline.common.disk.file import remove_file
 from bassline.common.disk.paths import create_file
+from bassline.common.disk.swap import not_neighbours, swap_files
 from bassline.common.disk.threads import blocking
 from bassline.common.limits import MIB
 from bassline.common.textfile import read_secret
@@ -71,21 +72,38 @@ class Opener:
         self, source: Source, *, read_only: bool = False, force: bool = False
     ) -> Device:
         """A source's own bytes, cached: what a format is built on."""
-        memory = None if self.settings.cache == "none" else self._memory  # this can fail
-        device: Device
+        if self.settings.cache != "none":
+            _ = self._memory  # this can fail, and must do so before anyone is unseated
+        return self.cached(await self.open_uncached(source, read_only=read_only, force=force))
+
+    async def open_uncached(
+        self, source: Source, *, read_only: bool, force: bool = False
+    ) -> Device:
+        """The file or the remote volume itself."""
         if isinstance(source, Path):
-            device = await FileDevice.open(source, writable=not read_only)
-        else:
-            device = await RemoteVolume(
-                self.session(source.address),
-                source.name,
-                self._journals,
-                read_only=read_only,
-                timeout=self.settings.timeout,
-            ).open(force=force)
-        if memory is None:
+            return await FileDevice.open(source, writable=not read_only)
+        return await RemoteVolume(
+            self.session(source.address),
+            source.name,
+            self._journals,
+            read_only=read_only,
+            timeout=self.settings.timeout,
+        ).open(force=force)
+
+    def cached(self, device: Device) -> Device:
+        """A device under the policy's cache, which then owns it."""
+        if self.settings.cache == "none":
             return device
-        return (LegacyCachedDevice if self.settings.legacy else CachedDevice)(device, memory)
+        return (LegacyCachedDevice if self.settings.legacy else CachedDevice)(device, self._memory)
+
+    async def swap(self, a: Source, b: Source) -> None:
+        """Durably exchanges the names of two volumes or files in a folder. Neither may be open."""
+        if isinstance(a, Path) and isinstance(b, Path):
+            await blocking(f"swap {a} and {b}", swap_files, a, b)
+        elif isinstance(a, Path) or isinstance(b, Path) or a.address != b.address:
+            raise not_neighbours(a, b)
+        else:
+            await self.session(a.address).ask(Op.SWAP, name=a.name, other=b.name)
 
     async def create(self, source: Source, size: int) -> None:
         """Makes a volume or a file of zeros."""

@@ -6,6 +6,7 @@ effects, and used only if the kernel then says that the descriptor lies inside t
 
 import hashlib
 import os
+import secrets
 import stat
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -14,6 +15,7 @@ from pathlib import Path
 from bassline.common.disk.device import FileDevice
 from bassline.common.disk.file import File
 from bassline.common.disk.paths import create_file, path_descriptor, path_of, sync_folder
+from bassline.common.disk.swap import exchange, held_for_swap, not_neighbours
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import (
     BasslineError,
@@ -25,7 +27,7 @@ from bassline.common.errors import (
 )
 from bassline.common.names import check_volume_name
 from bassline.target import epochs
-from bassline.target.store import Epoch, Store, StoredVolume, VolumeInfo
+from bassline.target.store import NEVER_WRITTEN, Epoch, Store, StoredVolume, VolumeInfo
 
 STATE_FOLDER = ".bassline"
 
@@ -67,6 +69,9 @@ class FolderStore(Store):
 
     async def remove(self, name: str) -> None:
         await blocking(f"remove {name}", self._remove, name)
+
+    async def swap(self, a: str, b: str) -> None:
+        await blocking(f"swap {a} and {b}", self._swap, a, b)
 
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
         return _FolderVolume(*await blocking(f"open {name}", self._open, name, writable))
@@ -124,6 +129,24 @@ class FolderStore(Store):
             sync_folder(path_of(folder))
             if not os.fstat(fd).st_nlink:
                 self._record_of(name, fd).unlink(missing_ok=True)
+
+    def _swap(self, a: str, b: str) -> None:
+        for name in self._devices.keys() & {a, b}:
+            raise InvalidError(f"{name} is a block device, and only files can swap names")
+        if Path(a).parent != Path(b).parent:
+            raise not_neighbours(a, b)
+        with (
+            self._locate_volume(a) as first,
+            self._locate_volume(b) as second,
+            self._locate(str(Path(a).parent)) as folder,
+            held_for_swap(names := {first: a, second: b}),
+        ):
+            for fd, name in names.items():
+                if (record := self._record_of(name, fd)).name.startswith("name-"):
+                    # This record stays behind, and must let nobody resume on the other file.
+                    void = NEVER_WRITTEN._replace(token=secrets.token_bytes(16))
+                    epochs.write_record(record, void)
+            exchange(path_of(folder) / Path(a).name, path_of(folder) / Path(b).name)
 
     def _open(self, name: str, writable: bool) -> tuple[File, Path]:
         with self._locate_volume(name) as fd:

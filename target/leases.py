@@ -13,7 +13,8 @@ Invariants:
 import asyncio
 import logging
 import secrets
-from collections.abc import Hashable
+from collections.abc import AsyncIterator, Hashable
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 from weakref import WeakValueDictionary
@@ -93,7 +94,7 @@ class Lease:
         return None
 
 
-@dataclass
+@dataclass(eq=False)
 class _Seat:
     """The leases on one volume. It lives as long as they do, or someone waits at it."""
 
@@ -106,6 +107,9 @@ class Leases:
         self.store = store
         self._seats: WeakValueDictionary[Hashable, _Seat] = WeakValueDictionary()
         self._held: dict[Lease, _Seat] = {}
+        self._swaps = 0
+        self._swapping = asyncio.Lock()
+        """Only a swap waits at one seat while it holds another, so one at a time cannot deadlock."""
 
     def __len__(self) -> int:
         return len(self._held)
@@ -115,8 +119,7 @@ class Leases:
         return [lease for lease in seat.leases if lease.ending is None] if seat else []
 
     async def grant(self, holder: Holder, application: Application) -> Lease:
-        seat = await self._seat_of(application.name)
-        async with seat.turn:
+        async with self._turn_at(application.name) as seat:
             await self._clear(seat, holder, application)
             volume = await self.store.open(application.name, writable=application.writable)
             try:
@@ -129,10 +132,19 @@ class Leases:
             return lease
 
     async def remove(self, holder: Holder, name: str) -> None:
-        seat = await self._seat_of(name)
-        async with seat.turn:
+        async with self._turn_at(name) as seat:
             await self._clear(seat, holder, Application(name, writable=True, token=b""))
             await self.store.remove(name)
+
+    async def swap(self, holder: Holder, a: str, b: str) -> None:
+        async with self._swapping, AsyncExitStack() as turns:
+            for seat, name in {await self._seat_of(name): name for name in (a, b)}.items():
+                await turns.enter_async_context(seat.turn)
+                await self._clear(seat, holder, Application(name, writable=True, token=b""))
+            try:
+                await self.store.swap(a, b)
+            finally:
+                self._swaps += 1
 
     async def release(self, lease: Lease) -> BasslineError | None:
         error = await lease.end()
@@ -143,6 +155,17 @@ class Leases:
     async def release_all(self) -> list[BasslineError]:
         releases = [detach(self.release(lease)) for lease in list(self._held)]
         return [error for release in releases if (error := await release) is not None]
+
+    @asynccontextmanager
+    async def _turn_at(self, name: str) -> AsyncIterator[_Seat]:
+        """Looks again after a swap, which may have given the name to another volume."""
+        while True:
+            swaps = self._swaps
+            seat = await self._seat_of(name)
+            async with seat.turn:
+                if swaps == self._swaps:
+                    yield seat
+                    return
 
     async def _seat_of(self, name: str) -> _Seat:
         return self._seats.setdefault((await self.store.info(name)).identity, _Seat())

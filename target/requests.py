@@ -4,7 +4,7 @@ import logging
 import struct
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable
-from itertools import count
+from heapq import heappop, heappush
 
 from bassline.common.eager import launch
 from bassline.common.errors import (
@@ -27,8 +27,9 @@ from bassline.common.names import check_volume_name
 from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.common.wire import messages
 from bassline.common.wire.frames import Flag, Frame, Op, error_reply
-from bassline.common.wire.messages import COPY_SOURCE, EXTENT_LIMIT, Message
+from bassline.common.wire.messages import COPY_SOURCE, EXTENT_LIMIT, VOLUME_SEGMENT, Message
 from bassline.target.access import Grant
+from bassline.target.across import read_across
 from bassline.target.leases import Application, Holder, Lease, Leases, Resumption
 from bassline.target.store import VolumeInfo
 
@@ -46,6 +47,8 @@ class Requests:
     def __init__(self, leases: Leases, holder: Holder, grant: Grant) -> None:
         self._leases, self._holder, self._grant = leases, holder, grant
         self._open: dict[int, Lease] = {}
+        self._free: list[int] = []
+        """A heap of the handles that have been closed."""
         self._opening = 0
         self._listing: list[VolumeInfo] = []
 
@@ -76,8 +79,8 @@ class Requests:
 
     # The pool.
 
-    def _volume_name(self, message: Message, *, writing: bool) -> str:
-        self._grant.require(name := check_volume_name(message.need("name", str)), writing=writing)
+    def _volume_name(self, message: Message, *, writing: bool, key: str = "name") -> str:
+        self._grant.require(name := check_volume_name(message.need(key, str)), writing=writing)
         return name
 
     def _describe(self, volume: VolumeInfo) -> dict[str, object]:
@@ -120,6 +123,13 @@ class Requests:
         log.info("%s removed %s", self._holder.title, name)
         return _DONE
 
+    async def _swap(self, frame: Frame) -> Frame:
+        message = Message.decode(frame.payload)
+        a, b = (self._volume_name(message, writing=True, key=key) for key in ("name", "other"))
+        await self._leases.swap(self._holder, a, b)
+        log.info("%s swapped %s and %s", self._holder.title, a, b)
+        return _DONE
+
     async def _open_volume(self, frame: Frame) -> Frame:
         application = self._read_application(Message.decode(frame.payload))
         if len(self._open) + self._opening >= MAX_OPEN_VOLUMES:
@@ -129,7 +139,7 @@ class Requests:
             lease = await self._leases.grant(self._holder, application)
         finally:
             self._opening -= 1
-        handle = next(number for number in count(1) if number not in self._open)
+        handle = heappop(self._free) if self._free else len(self._open) + 1
         self._open[handle] = lease
         if self._holder.failure is not None:
             self.release_all()
@@ -140,6 +150,7 @@ class Requests:
             size=lease.device.size,
             epoch=lease.epoch.token.hex(),
             modified_ns=lease.volume.modified_ns,
+            stamp=lease.device.stamp,
         )
 
     def _read_application(self, message: Message) -> Application:
@@ -156,8 +167,17 @@ class Requests:
     async def _close(self, frame: Frame) -> Frame:
         lease = self._lease(frame.handle)
         del self._open[frame.handle]
+        heappush(self._free, frame.handle)
         error = await self._leases.release(lease)
         return _DONE if error is None else error_reply(error, Flag.LOST)
+
+    async def _read_across(self, frame: Frame) -> Frame:
+        _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")
+        count, ragged = divmod(len(frame.payload), VOLUME_SEGMENT.size)
+        _require_at_most(count, MAX_SEGMENTS, "segments in a request")
+        if ragged:
+            raise InvalidError("a segment is cut short")
+        return Frame(Op.REPLY, payload=await read_across(self._lease, frame.payload, frame.length))
 
     # An open volume.
 
@@ -229,6 +249,8 @@ _ON_POOL: dict[int, Callable[[Requests, Frame], Awaitable[Frame]]] = {
     Op.REMOVE: Requests._remove,
     Op.OPEN: Requests._open_volume,
     Op.CLOSE: Requests._close,
+    Op.SWAP: Requests._swap,
+    Op.READ_ACROSS: Requests._read_across,
 }
 _QUERIES: dict[int, Callable[[Requests, Lease, Frame], Awaitable[Frame]]] = {
     Op.READ: Requests._read,

@@ -70,5 +70,12 @@ class Store(ABC):
     async def remove(self, name: str) -> None: ...
 
     @abstractmethod
+    async def swap(self, a: str, b: str) -> None:
+        """Durably exchanges the names of two volumes in one folder.
+
+        Whoever had either of them open must find another epoch under that name afterwards.
+        """
+
+    @abstractmethod
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
         """Raises BusyError if a program other than this target is in the way."""

@@ -1,6 +1,8 @@
 """A file or block device as a Device: one thread hop for each batch of disk work."""
 
 import asyncio
+import errno
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +25,8 @@ Args = TypeVarTuple("Args")
 # Threads that one file may occupy with reads, and with direct writes. Buffered writes get one:
 # the kernel serialises them on the inode, and a second thread would only spin there.
 _THREADS = 4
+# How a kernel or a file system says that it has no RWF_NOWAIT.
+_NEVER_NOW = (errno.ENOTSUP, errno.ENOSYS, errno.EINVAL)
 
 
 class FileDevice(Device):
@@ -30,7 +34,8 @@ class FileDevice(Device):
 
     def __init__(self, file: File) -> None:
         super().__init__(file.name, file.size, read_only=not file.writable)
-        self.file = file
+        self.file, self.stamp = file, file.stamp
+        self._can_read_now = not file.direct
         self._blocks = RangeLock()
         self._readers = asyncio.Semaphore(_THREADS)
         self._writers = asyncio.Semaphore(_THREADS if file.direct else 1)
@@ -51,6 +56,18 @@ class FileDevice(Device):
 
     def figures(self) -> Figures:
         return {"state": "local", "unflushed_bytes": self._unflushed}
+
+    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
+        length = len(into)
+        if self.closed or not self._can_read_now or length > MAX_FRAME_DATA:
+            return False
+        if not 0 <= offset <= self.size - length:
+            return False
+        try:
+            return os.preadv(self.file.fd, (into,), offset, os.RWF_NOWAIT) == length
+        except OSError as error:
+            self._can_read_now = error.errno not in _NEVER_NOW
+            return False
 
     async def _read(self, offset: int, length: int) -> Buffer:
         return await self._read_segments(Segments.spanning(offset, length))

@@ -11,6 +11,7 @@ from pathlib import Path
 from bassline.common.device import Extent
 from bassline.common.disk.locks import lock_image
 from bassline.common.disk.paths import path_descriptor, path_of, sync_folder
+from bassline.common.disk.stamps import stamp_of
 from bassline.common.errors import InvalidError, UnsupportedError
 from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_EXTENTS, MIB
@@ -51,6 +52,7 @@ class File:
                 self._disk.direct_fd = self._open_direct(path, access)
                 opened.callback(os.close, self._disk.direct_fd)
             self._note_modified()
+            self.stamp = None if writable else stamp_of(os.fstat(self.fd))
             self._opened = opened.pop_all()
 
     def _open_direct(self, path: Path, access: int) -> int:

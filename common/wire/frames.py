@@ -38,6 +38,7 @@ class Op(IntEnum):
     REMOVE = 0x13
     OPEN = 0x14
     CLOSE = 0x15
+    SWAP = 0x16
 
     READ = 0x20
     READ_SEGMENTS = 0x21
@@ -49,8 +50,12 @@ class Op(IntEnum):
     FLUSH = 0x27
     EXTENTS = 0x28
     RESIZE = 0x29
+    READ_ACROSS = 0x2A
 
     REPLY = 0x80
+
+
+_READS = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS))
 
 
 class Flag:
@@ -90,7 +95,7 @@ class Frame(NamedTuple):
     @property
     def weight(self) -> int:
         """What a request counts for in the command window: its payload and its reply's data."""
-        reading = self.op in (Op.READ, Op.READ_SEGMENTS)
+        reading = self.op in _READS
         return len(self.payload) + (min(self.length, MAX_FRAME_DATA) if reading else 0)
 
 

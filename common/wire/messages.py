@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 # The source's handle and offset.
 COPY_SOURCE = struct.Struct("<HQ")
+# A segment of a read across volumes: a handle, an offset and a length.
+VOLUME_SEGMENT = struct.Struct("<HQI")
 # How many extents are wanted.
 EXTENT_LIMIT = struct.Struct("<I")
 # A length, and whether it is a hole.

@@ -72,19 +72,29 @@ class CachedDevice(Layer):
     async def _read(self, offset: int, length: int) -> Buffer:
         if not self.lower.online:  # the volume may have gone to another writer
             await self.lower.wait_online()
+        data = scratch(length)
+        hit = self._shelf.read_into(offset, data)
+        if not hit and self._read_through(offset, data):
+            self._misses += 1
+            return data
         if (stream := self._reads.follow(offset, length)) is not None:
             if self._reads_around(stream, offset, length):
                 self._misses += 1
                 return await self.lower.read(offset, length)
             if (ahead := stream.advise(offset, length, 2 * self._memory.piece)) is not None:
                 self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
-        data = scratch(length)
-        if self._shelf.read_into(offset, data):
+        if hit:
             self._hits += 1
         else:
             self._misses += 1
             await self._fetcher.fetch(offset, length, data)
         return data
+
+    def _read_through(self, offset: int, data: bytearray) -> bool:
+        """What the kernel has at hand is not worth keeping twice, nor reading ahead of."""
+        return self.lower.read_now(offset, data) and (
+            self.read_only or not self._shelf.list_unclean(offset, len(data), 1)
+        )
 
     def _reads_around(self, stream: Stream, offset: int, length: int) -> bool:
         """A client that keeps its own queue of large reads needs no read-ahead."""

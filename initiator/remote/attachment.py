@@ -10,12 +10,13 @@ Requests wait while the volume is detached, so none overtakes the journal.
 import asyncio
 import logging
 import secrets
+from collections.abc import Sequence
 from contextlib import suppress
 
 from bassline.common.eager import Waiters, run_all
 from bassline.common.errors import BasslineError, FencedError, LinkError, StorageError
 from bassline.common.wire.frames import Flag, Frame, Op
-from bassline.common.wire.messages import COPY_SOURCE, Message
+from bassline.common.wire.messages import COPY_SOURCE, VOLUME_SEGMENT, Message
 from bassline.initiator.remote.connection import Connection
 from bassline.initiator.remote.journal import Journal, Request
 
@@ -35,6 +36,7 @@ class Attachment:
         self.ended = False
         self.modified_ns: int | None = None
         """The volume's time of change, for as long as none of our own changes can have moved it."""
+        self.stamp: str | None = None
         self._name, self._timeout = name, timeout
         self._lease = secrets.token_hex(16)
         self._handle, self.epoch = 0, ""
@@ -52,17 +54,34 @@ class Attachment:
         """Takes the lease for the first time, and gives the volume's size."""
         reply = await self._apply(connection, force=force)
         self.modified_ns = reply.need("modified_ns", int)
+        self.stamp = reply.get("stamp", str)
         self._attach(connection)
         return reply.need("size", int)
 
-    async def call(self, request: Request) -> Frame:
-        """Sends a request until it is answered, on however many connections that takes."""
+    async def call(
+        self, request: Request, across: Sequence[tuple["Attachment", int, int]] = ()
+    ) -> Frame:
+        """Sends a request until it is answered, on however many connections that takes.
+
+        `across` is the table of a read across volumes, whose handles change with the connection.
+        """
         first_failure = None
         while True:
             connection = self.connection or await self.wait()
             if request.source is not None and request.source[0].connection is not connection:
                 await request.source[0].wait()
                 continue
+            if across:
+                entries = [
+                    VOLUME_SEGMENT.pack(volume._handle, offset, length)
+                    for volume, offset, length in across
+                    if volume.connection is connection
+                ]
+                if len(entries) < len(across):
+                    for volume, _, _ in across:
+                        await volume.wait()
+                    continue
+                request = Request(request.op, 0, request.length, table=b"".join(entries))
             try:
                 return await self._send(connection, request)
             except LinkError as error:

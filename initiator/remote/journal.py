@@ -7,7 +7,7 @@ Changes are recorded as their replies arrive. For those that overlap, that is th
 target applied them, so sending the journal again from its start rebuilds the same bytes.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -91,6 +91,8 @@ class Journal:
         self.unflushed_bytes = 0
         self.flush = flush
         self._entries: deque[Request] = deque()
+        self.sources: Counter[Attachment] = Counter()
+        """The volumes that its entries copy from, and how many do."""
         self._share = _Share(space)
         self._flushing = self._given_up = False
 
@@ -120,6 +122,8 @@ class Journal:
     def record(self, request: Request) -> None:
         self._entries.append(request)
         self.unflushed_bytes += request.extent
+        if request.source is not None:
+            self.sources[request.source[0]] += 1
         self.space.holders[self] = None
         if self._given_up:
             self.give_up()
@@ -133,6 +137,10 @@ class Journal:
             request = self._entries.popleft()
             self.unflushed_bytes -= request.extent
             freed += request.cost
+            if request.source is not None:
+                self.sources[source := request.source[0]] -= 1
+                if not self.sources[source]:
+                    del self.sources[source]
         if not self._entries:
             self.space.holders.pop(self, None)
         self.give_back(freed)

@@ -26,7 +26,7 @@ _LOGOUT_SECONDS = 2.0
 class Session:
     def __init__(self, address: Address, dial: Callable[[], Job[Connection]]) -> None:
         self.address = address
-        self.attachments: list[Attachment] = []
+        self.attachments: dict[Attachment, None] = {}
         self.reconnects = 0
         self._dial = dial
         self._connection: Connection | None = None

@@ -28,9 +28,9 @@ class RemoteVolume(Device):
         self, session: Session, name: str, space: JournalSpace, *, read_only: bool, timeout: float
     ) -> None:
         super().__init__(str(RemoteSource(session.address, name)), 0, read_only=read_only)
-        self._session = session
+        self.session = session
         self._journal = Journal(space, self._flush)
-        self._attachment = Attachment(
+        self.attachment = Attachment(
             self.name, name, self._journal, writable=not read_only, timeout=timeout
         )
         self._flushes = Rounds(self._flush_journal)
@@ -41,27 +41,28 @@ class RemoteVolume(Device):
         self._end_in_doubt = False
 
     async def open(self, *, force: bool = False) -> Self:
-        self.size = await self._attachment.open(await self._session.connect(), force=force)
-        self._session.attachments.append(self._attachment)
+        self.size = await self.attachment.open(await self.session.connect(), force=force)
+        self.stamp = self.attachment.stamp
+        self.session.attachments[self.attachment] = None
         return self
 
     @property
     def online(self) -> bool:
-        connection = self._attachment.connection
+        connection = self.attachment.connection
         return connection is not None and connection.alive
 
     @property
     def outage(self) -> BasslineError | None:
-        return self._attachment.outage
+        return self.attachment.outage
 
     async def wait_online(self) -> None:
-        await self._attachment.wait()
+        await self.attachment.wait()
 
     def figures(self) -> Figures:
-        sent, received = self._session.wire_bytes
+        sent, received = self.session.wire_bytes
         return {
-            "state": self._attachment.state,
-            "reconnects": self._session.reconnects,
+            "state": self.attachment.state,
+            "reconnects": self.session.reconnects,
             "unflushed_bytes": self._journal.unflushed_bytes,
             "wire_sent_bytes": sent,
             "wire_received_bytes": received,
@@ -75,7 +76,7 @@ class RemoteVolume(Device):
     async def _read_segments(self, segments: Segments) -> Buffer:
         if len(segments) == 1:
             return await self._read(segments.start, segments.total)
-        if not _fits_frame(segments):
+        if not segments.fit_frame:
             return await self._read_in_frames(segments)
         return await self._fetch(Request(Op.READ_SEGMENTS, 0, segments.total, table=segments.table))
 
@@ -89,7 +90,7 @@ class RemoteVolume(Device):
         return data
 
     async def _fetch(self, request: Request) -> Buffer:
-        data = (await self._attachment.call(request)).payload
+        data = (await self.attachment.call(request)).payload
         if len(data) != request.length:
             raise ProtocolError(f"{self.name} answered a read with the wrong number of bytes")
         return data
@@ -103,7 +104,7 @@ class RemoteVolume(Device):
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
         if len(segments) == 1:
             await self._write(segments.start, data)
-        elif not _fits_frame(segments):
+        elif not segments.fit_frame:
             await self._write_in_frames(segments, data)
         else:
             request = Request(Op.WRITE_SEGMENTS, 0, len(data), data, segments.table)
@@ -127,7 +128,7 @@ class RemoteVolume(Device):
     async def _copy_from(
         self, source: Device, source_offset: int, offset: int, length: int
     ) -> None:
-        if not isinstance(source, RemoteVolume) or source._session is not self._session:
+        if not isinstance(source, RemoteVolume) or source.session is not self.session:
             await super()._copy_from(source, source_offset, offset, length)
             return
         # A source that can change may no longer hold these bytes by the time a journal is sent
@@ -137,13 +138,13 @@ class RemoteVolume(Device):
             await source._flush()
             await self._flush()
         for at, size in chunks(0, length, MAX_COPY):
-            origin = source._attachment, source_offset + at
+            origin = source.attachment, source_offset + at
             request = Request(Op.COPY, offset + at, size, flags=at_once * Flag.FUA, source=origin)
             await (self._alter if at_once else self._change)(request, offset + at + size)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
-        reply = await self._attachment.call(request)
+        reply = await self.attachment.call(request)
         return decode_extents(reply.payload, offset, length)[:limit]
 
     async def _resize(self, size: int) -> None:
@@ -184,9 +185,9 @@ class RemoteVolume(Device):
             raise InvalidError(f"{self.name} has been cut to {self.size} bytes in the meantime")
         self._changes_begun += 1
         self._ends.append(end)
-        self._attachment.modified_ns = None
+        self.attachment.modified_ns = None
         try:
-            await self._attachment.call(request)
+            await self.attachment.call(request)
         finally:
             self._ends.remove(end)
             if self._answered:
@@ -196,23 +197,18 @@ class RemoteVolume(Device):
         await self._flushes.join()
 
     async def _flush_journal(self) -> None:
-        if not (covered := len(self._journal)) and not self._attachment.ended:
+        if not (covered := len(self._journal)) and not self.attachment.ended:
             return
         settled = self._changes_begun - len(self._ends)
-        reply = await self._attachment.call(Request(Op.FLUSH))
+        reply = await self.attachment.call(Request(Op.FLUSH))
         if settled == self._changes_begun:
-            self._attachment.modified_ns = reply.offset
+            self.attachment.modified_ns = reply.offset
         self._journal.forget(covered)
 
     async def _release(self) -> None:
-        for other in list(self._session.attachments):
-            if any(entry.source and entry.source[0] is self._attachment for entry in other.journal):
+        for journal in list(self._journal.space.holders):
+            if self.attachment in journal.sources:
                 with suppress(BasslineError):  # its own next flush will say so
-                    await other.journal.flush()
-        with suppress(ValueError):
-            self._session.attachments.remove(self._attachment)
-        await self._attachment.close()
-
-
-def _fits_frame(segments: Segments) -> bool:
-    return segments.total <= MAX_FRAME_DATA and len(segments) <= MAX_SEGMENTS
+                    await journal.flush()
+        self.session.attachments.pop(self.attachment, None)
+        await self.attachment.close()

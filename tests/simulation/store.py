@@ -2,7 +2,7 @@
 
 import asyncio
 
-from bassline.common.errors import ExistsError, NotFoundError
+from bassline.common.errors import ExistsError, NotFoundError, UnsupportedError
 from bassline.common.limits import MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.target.store import NEVER_WRITTEN, Store, StoredVolume, VolumeInfo
@@ -49,6 +49,9 @@ class PoolStore(Store):
     async def remove(self, name):
         await self._find(name)
         del self._pool.disks[name]
+
+    async def swap(self, a, b):
+        raise UnsupportedError("the simulation's volumes keep their names")
 
     async def open(self, name, *, writable):
         return _Volume(self._pool, _OrderedDevice(await self._find(name), read_only=not writable))

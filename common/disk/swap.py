@@ -1,0 +1,86 @@
+"""Exchanging the names of two files, durably.
+
+After a crash at any point the first name leads to one of the two files, whole, and the other file
+has a name too. Where the file system cannot exchange in one step, that may be the spare name.
+"""
+
+import ctypes
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from bassline.common.disk.file import File
+from bassline.common.disk.paths import path_descriptor, sync_folder
+from bassline.common.errors import ExistsError, InvalidError
+
+SPARE_SUFFIX = ".swapping"
+
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
+_NO_EXCHANGE = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def swap_files(a: Path, b: Path) -> None:
+    """Refuses files whose locks some program holds."""
+    if not a.parent.samefile(b.parent):
+        raise not_neighbours(a, b)
+    with (
+        path_descriptor(a) as first,
+        path_descriptor(b) as second,
+        held_for_swap({first: str(a), second: str(b)}),
+    ):
+        exchange(a, b)
+
+
+def not_neighbours(a: object, b: object) -> InvalidError:
+    return InvalidError(f"{a} and {b} must be in one folder to swap their names")
+
+
+@contextmanager
+def held_for_swap(names: dict[int, str]) -> Iterator[None]:
+    """Locks the files behind two O_PATH descriptors, and makes their contents durable."""
+    if os.path.sameopenfile(*names):
+        raise InvalidError(f"{' and '.join(names.values())} are the same file")
+    with ExitStack() as stack:
+        for fd, name in names.items():
+            file = stack.enter_context(closing(File(fd, name, writable=True)))
+            if file.is_block_device:
+                raise InvalidError(f"{name} is a block device, and only files can swap names")
+            file.sync()
+        yield
+
+
+def exchange(a: Path, b: Path) -> None:
+    """Both are in one folder."""
+    if not _exchange_at_once(a, b):
+        _exchange_in_steps(a, b)
+    sync_folder(a.parent)
+
+
+def _exchange_at_once(a: Path, b: Path) -> bool:
+    if not hasattr(_libc, "renameat2"):
+        return False
+    if not _libc.renameat2(_AT_FDCWD, bytes(a), _AT_FDCWD, bytes(b), _RENAME_EXCHANGE):
+        return True
+    if (error := ctypes.get_errno()) in _NO_EXCHANGE:
+        return False
+    raise OSError(error, os.strerror(error))
+
+
+def _exchange_in_steps(a: Path, b: Path) -> None:
+    spare = b.with_name(b.name + SPARE_SUFFIX)
+    try:
+        os.link(a, spare, follow_symlinks=False)
+    except FileExistsError:
+        if not os.path.samestat(a.lstat(), spare.lstat()):  # otherwise we got this far before
+            raise ExistsError(
+                f"{spare.name} is left from an interrupted swap, and holds what {a.name} held "
+                "before it; rename or remove it"
+            ) from None
+    sync_folder(a.parent)
+    b.rename(a)
+    sync_folder(a.parent)
+    spare.rename(b)

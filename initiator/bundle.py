@@ -1,0 +1,181 @@
+"""Many read-only devices in one address space, so that one cache can serve them all.
+
+Member n, counting from 1, starts at `n << MEMBER_BITS`. Whatever no member covers reads as zeros.
+The cache sends the misses of one turn of the loop down as one table, and the part of that which
+lies on one target stays one request, however many volumes it touches.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from bassline.common.device import Device, Extent, Figures
+from bassline.common.eager import run_all
+from bassline.common.errors import BasslineError, InvalidError
+from bassline.common.limits import MAX_FRAME_DATA, MAX_SEGMENTS, MAX_VOLUME_SIZE
+from bassline.common.segments import Buffer, Segments, scatter
+from bassline.initiator.remote.attachment import Attachment
+from bassline.initiator.remote.group import VolumeGroup
+from bassline.initiator.remote.session import Session
+from bassline.initiator.remote.volume import RemoteVolume
+
+MEMBER_BITS = 51
+MAX_MEMBERS = MAX_VOLUME_SIZE >> MEMBER_BITS
+
+_SPAN = 1 << MEMBER_BITS
+_MASK = _SPAN - 1
+_READS_AT_ONCE = 16
+# From the best to the worst.
+_STATES = ("local", "connected", "reconnecting", "failed", "fenced")
+
+# A member's number, an offset in it, and where those bytes go.
+_Piece = tuple[int, int, memoryview]
+
+
+class Bundle(Device):
+    """It does not own its members. They must stay open for as long as it is in use."""
+
+    def __init__(self, members: Sequence[Device]) -> None:
+        _check_members(members)
+        size = min((len(members) + 1) << MEMBER_BITS, MAX_VOLUME_SIZE)
+        super().__init__(f"a bundle of {len(members)} devices", size, read_only=True)
+        self._members = dict(enumerate(members, 1))
+        self._sizes = [0, *(member.size for member in members)]
+        self._attachments: dict[int, Attachment] = {}
+        sessions: dict[Session, dict[int, RemoteVolume]] = defaultdict(dict)
+        self._others: dict[int, Device] = {}
+        for number, member in self._members.items():
+            if isinstance(member, RemoteVolume):
+                sessions[member.session][number] = member
+                self._attachments[number] = member.attachment
+            else:
+                self._others[number] = member
+        self._groups: dict[int, VolumeGroup] = {}
+        self._watched: list[VolumeGroup | Device] = []
+        """All that can go offline."""
+        for volumes in sessions.values():
+            self._watched.append(group := VolumeGroup(list(volumes.values())))
+            self._groups |= dict.fromkeys(volumes, group)
+        self._only_group = self._groups[1] if len(sessions) == 1 and not self._others else None
+        self._watched += (m for m in self._others.values() if type(m).online is not Device.online)
+
+    @property
+    def online(self) -> bool:
+        for part in self._watched:  # noqa: SIM110 - all() would triple the cost, on every read
+            if not part.online:
+                return False
+        return True
+
+    @property
+    def outage(self) -> BasslineError | None:
+        return next((outage for part in self._watched if (outage := part.outage)), None)
+
+    async def wait_online(self) -> None:
+        while not self.online:
+            for part in self._watched:
+                await part.wait_online()
+
+    def figures(self) -> Figures:
+        """The worst state, and the sum of each counter."""
+        total: Figures = {}
+        for part in dict.fromkeys([*self._watched, *self._others.values()]):
+            for key, value in part.figures().items():
+                before = total.get(key)
+                if key == "state" and before is not None:
+                    total[key] = max(before, value, key=_STATES.index)
+                elif isinstance(value, str) or isinstance(before, str):
+                    total[key] = value
+                else:
+                    total[key] = (before or 0) + value
+        return total
+
+    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
+        member = self._others.get(offset >> MEMBER_BITS)
+        return member is not None and not self.closed and member.read_now(offset & _MASK, into)
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        number, start = divmod(offset, _SPAN)
+        if start + length <= self._sizes[number]:
+            return await self._members[number].read(start, length)
+        return await self._read_in_pieces(Segments.spanning(offset, length))
+
+    async def _read_segments(self, segments: Segments) -> Buffer:
+        if len(segments) == 1:
+            return await self._read(segments.start, segments.total)
+        if self._only_group is None or not segments.fit_frame:
+            return await self._read_in_pieces(segments)
+        sizes, attachments, parts = self._sizes, self._attachments, []
+        for offset, length in segments:
+            number, start = offset >> MEMBER_BITS, offset & _MASK
+            if start + length > sizes[number]:
+                return await self._read_in_pieces(segments)
+            parts.append((attachments[number], start, length))
+        return await self._only_group.read(parts, segments.total)
+
+    async def _read_in_pieces(self, segments: Segments) -> Buffer:
+        data = bytearray(segments.total)
+        await run_all(
+            (self._read_batch(batch) for batch in self._batches(segments, data)), _READS_AT_ONCE
+        )
+        return data
+
+    def _batches(self, segments: Segments, data: bytearray) -> Iterator[list[_Piece]]:
+        """What cannot be read on the spot: a frame's worth of one group or member at a time."""
+        batches: dict[VolumeGroup | int, list[_Piece]] = defaultdict(list)
+        totals: dict[VolumeGroup | int, int] = defaultdict(int)
+        for piece in self._pieces(segments, data):
+            number, start, into = piece
+            if self._members[number].read_now(start, into):
+                continue
+            key = self._groups.get(number, number)
+            if totals[key] + len(into) > MAX_FRAME_DATA or len(batches[key]) == MAX_SEGMENTS:
+                yield batches.pop(key)
+                totals[key] = 0
+            batches[key].append(piece)
+            totals[key] += len(into)
+        yield from batches.values()
+
+    def _pieces(self, segments: Segments, data: bytearray) -> Iterator[_Piece]:
+        """The parts of the segments that members cover."""
+        for offset, view in segments.with_data(data):
+            done = 0
+            while done < len(view):
+                number, start = divmod(offset + done, _SPAN)
+                length = min(len(view) - done, self._sizes[number] - start, MAX_FRAME_DATA)
+                if length > 0:
+                    yield number, start, view[done : done + length]
+                done += length if length > 0 else _SPAN - start
+
+    async def _read_batch(self, batch: list[_Piece]) -> None:
+        if (group := self._groups.get(batch[0][0])) is not None:
+            parts = [(self._attachments[number], start, len(into)) for number, start, into in batch]
+            data = await group.read(parts, sum(length for *_, length in parts))
+        else:
+            wanted = Segments.of((start, len(into)) for _, start, into in batch)
+            data = await self._members[batch[0][0]].read_segments(wanted)
+        scatter(data, (into for *_, into in batch))
+
+    async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
+        number, start = divmod(offset, _SPAN)
+        if (left := self._sizes[number] - start) <= 0:
+            return [Extent(offset, min(length, _SPAN - start), hole=True)]
+        extents = await self._members[number].extents(start, min(length, left), limit)
+        return [extent._replace(offset=extent.offset + offset - start) for extent in extents]
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        raise AssertionError("a read-only device was written to")
+
+    async def _flush(self) -> None:
+        return
+
+    async def _release(self) -> None:
+        return
+
+
+def _check_members(members: Sequence[Device]) -> None:
+    if len(members) > MAX_MEMBERS:
+        raise InvalidError(f"there can be {MAX_MEMBERS} lower layers, not {len(members)}")
+    for member in members:
+        if not member.read_only:
+            raise InvalidError(f"{member.name} must be opened read-only to be a lower layer")
+        if member.size >= _SPAN:
+            raise InvalidError(f"{member.name} is too large for a lower layer: the limit is 2 PiB")
