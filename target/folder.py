@@ -14,7 +14,14 @@ from pathlib import Path
 
 from bassline.common.disk.device import FileDevice
 from bassline.common.disk.file import File
-from bassline.common.disk.paths import create_file, path_descriptor, path_of, sync_folder
+from bassline.common.disk.lookups import look_up
+from bassline.common.disk.paths import (
+    create_file,
+    location_of,
+    path_descriptor,
+    path_of,
+    sync_folder,
+)
 from bassline.common.disk.swap import exchange, held_for_swap, not_neighbours
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import (
@@ -41,6 +48,8 @@ class FolderStore(Store):
         if not root.is_dir():
             raise InvalidError(f"{root} is not a folder; serve the folder that holds the volumes")
         self._root = root.resolve()
+        self._records = self._root / STATE_FOLDER
+        self._prefix = str(self._root).rstrip("/") + "/"
         self._devices = dict(devices or {})
         self._direct = direct
         self._check_devices()
@@ -62,7 +71,7 @@ class FolderStore(Store):
         return await blocking("list the pool", self._volumes)
 
     async def info(self, name: str) -> VolumeInfo:
-        return await blocking(f"examine {name}", self._info, name)
+        return await look_up(f"examine {name}", self._info, name)
 
     async def create(self, name: str, size: int) -> None:
         await blocking(f"create {name}", self._create, name, size)
@@ -74,7 +83,7 @@ class FolderStore(Store):
         await blocking(f"swap {a} and {b}", self._swap, a, b)
 
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
-        return _FolderVolume(*await blocking(f"open {name}", self._open, name, writable))
+        return _FolderVolume(*await look_up(f"open {name}", self._open, name, writable))
 
     # These run on a thread.
 
@@ -148,10 +157,13 @@ class FolderStore(Store):
                     epochs.write_record(record, void)
             exchange(path_of(folder) / Path(a).name, path_of(folder) / Path(b).name)
 
-    def _open(self, name: str, writable: bool) -> tuple[File, Path]:
+    def _open(self, name: str, writable: bool) -> tuple[File, Path, Epoch]:
         with self._locate_volume(name) as fd:
             record = self._record_of(name, fd)
-            return File(fd, name, writable=writable, direct=self._direct), record
+            epoch = epochs.read_record(record)
+            if epoch == NEVER_WRITTEN:  # a reader must not resume on another such file
+                epoch = epoch._replace(token=hashlib.sha256(record.name.encode()).digest()[:16])
+            return File(fd, name, writable=writable, direct=self._direct), record, epoch
 
     def _record_of(self, name: str, fd: int) -> Path:
         """By inode, which follows a file through renames and links and does not pass to one that
@@ -163,7 +175,7 @@ class FolderStore(Store):
         else:
             known_as = name if name in self._devices else self._resolve(fd)
             key = f"name-{hashlib.sha256(os.fsencode(known_as)).hexdigest()}"
-        return self._root / STATE_FOLDER / key
+        return self._records / key
 
     @contextmanager
     def _locate_volume(self, name: str) -> Iterator[int]:
@@ -180,8 +192,8 @@ class FolderStore(Store):
     def _locate(self, name: str) -> Iterator[int]:
         with ExitStack() as stack:
             try:
-                fd = stack.enter_context(path_descriptor(self._root / name))
-                inside = STATE_FOLDER not in self._resolve(fd).parts  # nor a nested pool's
+                fd = stack.enter_context(path_descriptor(self._prefix + name))
+                inside = STATE_FOLDER not in self._resolve(fd).split("/")  # nor a nested pool's
             except (FileNotFoundError, NotADirectoryError, ValueError):
                 inside = False
             if not inside:  # one answer for both, so that nothing outside can be probed
@@ -190,9 +202,14 @@ class FolderStore(Store):
                 )
             yield fd
 
-    def _resolve(self, fd: int) -> Path:
-        """Where in the pool a descriptor really is. ValueError if it is not."""
-        return path_of(fd).readlink().relative_to(self._root)
+    def _resolve(self, fd: int) -> str:
+        """Where in the pool a descriptor really is. ValueError if it is not.
+
+        In strings, since pathlib here would double the time that opening a volume takes.
+        """
+        if not (where := location_of(fd) + "/").startswith(self._prefix):
+            raise ValueError(where)
+        return where[len(self._prefix) : -1]
 
 
 class _PoolFile(FileDevice):
@@ -205,17 +222,17 @@ class _PoolFile(FileDevice):
 
 
 class _FolderVolume(StoredVolume):
-    def __init__(self, file: File, record: Path) -> None:
+    def __init__(self, file: File, record: Path, epoch: Epoch) -> None:
         self.device = _PoolFile(file)
-        self._file, self._record = file, record
+        self._file, self._record, self._epoch = file, record, epoch
 
     async def read_epoch(self) -> Epoch:
-        attempt = f"read who last wrote {self._file.name}"
-        return await blocking(attempt, epochs.read_record, self._record)
+        return self._epoch
 
     async def write_epoch(self, epoch: Epoch) -> None:
         attempt = f"record the writer of {self._file.name} in the pool's {STATE_FOLDER} folder"
         await blocking(attempt, epochs.write_record, self._record, epoch)
+        self._epoch = epoch
 
     @property
     def modified_ns(self) -> int:

@@ -109,7 +109,7 @@ class Leases:
         self._held: dict[Lease, _Seat] = {}
         self._swaps = 0
         self._swapping = asyncio.Lock()
-        """Only a swap waits at one seat while it holds another, so one at a time cannot deadlock."""
+        """A swap waits at one seat while it holds another, so two at once could deadlock."""
 
     def __len__(self) -> int:
         return len(self._held)

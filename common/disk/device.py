@@ -11,6 +11,7 @@ from typing import Self, TypeVar, TypeVarTuple
 from bassline.common.buffers import scratch
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.disk.file import File
+from bassline.common.disk.lookups import look_up
 from bassline.common.disk.paths import path_descriptor
 from bassline.common.disk.threads import blocking
 from bassline.common.eager import Rounds, Waiters
@@ -52,7 +53,7 @@ class FileDevice(Device):
             with path_descriptor(path) as fd:
                 return File(fd, str(path), writable=writable, direct=direct)
 
-        return cls(await blocking(f"open {path}", open_file))
+        return cls(await look_up(f"open {path}", open_file))
 
     def figures(self) -> Figures:
         return {"state": "local", "unflushed_bytes": self._unflushed}
@@ -140,7 +141,7 @@ class FileDevice(Device):
         while self._users:
             await self._idle.wait()
         self._released = True
-        await blocking(f"close {self.name}", self.file.close)
+        await (look_up if self.read_only else blocking)(f"close {self.name}", self.file.close)
 
     async def _call(
         self, threads: asyncio.Semaphore, verb: str, function: Callable[[*Args], T], *args: *Args

@@ -5,12 +5,15 @@ import fcntl
 import os
 import stat
 import struct
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 from bassline.common.device import Extent
 from bassline.common.disk.locks import lock_image
 from bassline.common.disk.paths import path_descriptor, path_of, sync_folder
+from bassline.common.disk.sharing import share, unshare
 from bassline.common.disk.stamps import stamp_of
 from bassline.common.errors import InvalidError, UnsupportedError
 from bassline.common.kernels import ffi, lib
@@ -33,39 +36,53 @@ class File:
         if not (self.is_block_device or stat.S_ISREG(mode)):
             raise InvalidError(f"{name} is neither a file nor a block device")
         self.name, self.writable, self.direct = name, writable, direct
-        path, access = path_of(path_fd), os.O_RDWR if writable else os.O_RDONLY
-        with ExitStack() as opened:
-            # O_EXCL makes the kernel refuse a block device that is mounted.
-            self.fd = os.open(
-                path, access | (os.O_EXCL if self.is_block_device and writable else 0)
-            )
-            opened.callback(os.close, self.fd)
-            lock_image(self.fd, name, writable=writable)
-            self._disk = ffi.new("struct disk *", [self.fd, -1, _PAGE, 0])
+        self.stamp: str | None = None
+        self._disk = ffi.new("struct disk *", [-1, -1, _PAGE, 0])
+        self._closers: list[Callable[[], None]] = []
+        try:
+            (self._open_to_write if writable else self._open_to_read)(path_of(path_fd))
+            self._disk.fd = self.fd
             self._disk.size = os.lseek(self.fd, 0, os.SEEK_END)
             # fallocate() takes any range of a file, but only whole sectors of a block device.
             self._sector = 1
             if self.is_block_device:
                 (self._sector,) = struct.unpack("i", fcntl.ioctl(self.fd, _BLKSSZGET, bytes(4)))
                 self._disk.block = max(_PAGE, self._sector)
-            if direct:
-                self._disk.direct_fd = self._open_direct(path, access)
-                opened.callback(os.close, self._disk.direct_fd)
-            self._note_modified()
-            self.stamp = None if writable else stamp_of(os.fstat(self.fd))
-            self._opened = opened.pop_all()
+        except BaseException:
+            self.close()
+            raise
 
-    def _open_direct(self, path: Path, access: int) -> int:
-        # Read-ahead on the ragged last block would pull its neighbours into the page cache.
-        os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
+    def _open_to_write(self, path: Path) -> None:
+        # O_EXCL makes the kernel refuse a block device that is mounted.
+        self.fd = self._open(path, os.O_RDWR | (os.O_EXCL if self.is_block_device else 0))
+        lock_image(self.fd, self.name, writable=True)
+        if self.direct:
+            # Read-ahead on the ragged last block would pull its neighbours into the page cache.
+            os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
+            self._disk.direct_fd = self._open(path, os.O_RDWR | os.O_DIRECT)
+        self._note_modified(os.fstat(self.fd))
+
+    def _open_to_read(self, path: Path) -> None:
+        fd = self._open(path, os.O_RDONLY | (os.O_DIRECT if self.direct else 0))
+        lock_image(fd, self.name, writable=False)
+        self._note_modified(status := os.fstat(fd))
+        self.stamp = stamp_of(status)
+        key = status.st_dev, status.st_ino, self.direct
+        self.fd, self._closers = share(key, fd), [partial(unshare, key)]
+        if self.direct:
+            self._disk.direct_fd = self.fd
+
+    def _open(self, path: Path, flags: int) -> int:
         try:
-            return os.open(path, access | os.O_DIRECT)
+            fd = os.open(path, flags)
         except OSError as error:
-            if error.errno != errno.EINVAL:
+            if error.errno != errno.EINVAL or not flags & os.O_DIRECT:
                 raise
             raise UnsupportedError(
                 f"the file system under {self.name} has no direct I/O; leave out --direct"
             ) from error
+        self._closers.append(partial(os.close, fd))
+        return fd
 
     @property
     def size(self) -> int:
@@ -137,7 +154,7 @@ class File:
 
     def _copy_in_kernel(self, source: "File", source_offset: int, offset: int, length: int) -> bool:
         """Shares blocks where the file system can. False if the kernel will not do the copy."""
-        if self.direct:
+        if self.direct or source.direct:
             return False
         while length:
             try:
@@ -186,15 +203,16 @@ class File:
 
     def sync(self) -> None:
         os.fdatasync(self.fd)
-        self._note_modified()
+        self._note_modified(os.fstat(self.fd))
 
-    def _note_modified(self) -> None:
-        self.modified_ns = 0 if self.is_block_device else os.fstat(self.fd).st_mtime_ns
+    def _note_modified(self, status: os.stat_result) -> None:
+        self.modified_ns = 0 if self.is_block_device else status.st_mtime_ns
         """The contents' time of change at the last sync; 0 for a block device, which has none."""
 
     def close(self) -> None:
-        with suppress(OSError):  # whatever mattered was reported by sync()
-            self._opened.close()
+        while self._closers:
+            with suppress(OSError):  # whatever mattered was reported by sync()
+                self._closers.pop()()
 
 
 def remove_file(path: Path) -> None:

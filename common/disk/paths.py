@@ -18,7 +18,7 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def path_descriptor(path: Path) -> Iterator[int]:
+def path_descriptor(path: Path | str) -> Iterator[int]:
     """An O_PATH descriptor: it pins what a name leads to, without the side effects of opening."""
     fd = os.open(path, os.O_PATH)
     try:
@@ -30,6 +30,11 @@ def path_descriptor(path: Path) -> Iterator[int]:
 def path_of(fd: int) -> Path:
     """A name that leads to exactly what the descriptor does."""
     return Path(f"/proc/self/fd/{fd}")
+
+
+def location_of(fd: int) -> str:
+    """Where the kernel says that a descriptor's file is now."""
+    return os.readlink(f"/proc/self/fd/{fd}")
 
 
 def create_file(path: Path, name: str, size: int) -> None:

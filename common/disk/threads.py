@@ -5,6 +5,8 @@ so through twice the context switches; and at exit it waits for a thread on a st
 """
 
 import asyncio
+import errno
+import resource
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -12,16 +14,17 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar, TypeVarTuple
 
-from bassline.common.errors import from_os_error
+from bassline.common.errors import BasslineError, BusyError, from_os_error
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
+Call = tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]
 
 # A thread starts only when none is idle. A volume occupies about ten at most, so dozens of stuck
 # disks still leave threads for the healthy ones.
 _MAX_THREADS = 512
 
-_calls: SimpleQueue[tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
+_calls: SimpleQueue[Call] = SimpleQueue()
 _threads: list[threading.Thread] = []
 # An item for each idle thread: unlike a number, a deque can be changed without a lock.
 _idle: deque[None] = deque(maxlen=_MAX_THREADS)
@@ -40,7 +43,17 @@ async def blocking(attempt: str, function: Callable[[*Args], T], *args: *Args) -
     try:
         return await outcome
     except OSError as error:
-        raise from_os_error(error, attempt) from error
+        raise explain(error, attempt) from error
+
+
+def explain(error: OSError, attempt: str) -> BasslineError:
+    if error.errno != errno.EMFILE:
+        return from_os_error(error, attempt)
+    return BusyError(
+        f"cannot {attempt}: the process that holds it has its limit of "
+        f"{resource.getrlimit(resource.RLIMIT_NOFILE)[0]} open files; "
+        "raise its `ulimit -n`, or LimitNOFILE under systemd"
+    )
 
 
 def _work() -> None:
@@ -56,10 +69,10 @@ def _call(outcome: asyncio.Future[T], function: Callable[..., T], args: tuple[An
         failure = error
     _idle.append(None)
     with suppress(RuntimeError):  # the loop has closed
-        outcome.get_loop().call_soon_threadsafe(_deliver, outcome, result, failure)
+        outcome.get_loop().call_soon_threadsafe(settle, outcome, result, failure)
 
 
-def _deliver(outcome: asyncio.Future[Any], result: object, failure: BaseException | None) -> None:
+def settle(outcome: asyncio.Future[Any], result: object, failure: BaseException | None) -> None:
     if outcome.cancelled():
         return
     if failure is None:

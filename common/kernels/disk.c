@@ -52,6 +52,16 @@ static int transfer(int fd, enum direction direction, uint8_t *data, uint64_t st
     return 0;
 }
 
+/* With nothing but a direct descriptor, ask for the whole block and be given what there is. */
+static int read_ragged_block(const struct disk *disk, uint8_t *block, uint64_t start)
+{
+    ssize_t done;
+    while ((done = pread(disk->fd, block, disk->block, start)) < 0)
+        if (errno != EINTR)
+            return errno;
+    return start + done < disk->size ? EIO : 0;
+}
+
 /* Direct I/O cannot write a file's ragged last block without growing the file, so that block
  * alone goes through the page cache. */
 static int transfer_window(const struct disk *disk, enum direction direction, uint8_t *window,
@@ -61,6 +71,8 @@ static int transfer_window(const struct disk *disk, enum direction direction, ui
     int error = transfer(disk->direct_fd, direction, window, start, split);
     if (error)
         return error;
+    if (direction == READ && disk->fd == disk->direct_fd && split < least(end, disk->size))
+        return read_ragged_block(disk, window + (split - start), split);
     return transfer(disk->fd, direction, window + (split - start), split, least(end, disk->size));
 }
 
