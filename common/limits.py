@@ -77,3 +77,12 @@ MAX_TRACE_LINE = MIB
 MAX_TRACE_REQUEST = 4 * GIB
 # Data put on the volume for the trace to read: under a minute at 1 Gbit/s.
 MAX_TRACE_FILL = 4 * GIB
+
+# qcow2.
+
+# Each layer is an open volume, and so is the index.
+QCOW2_MAX_LAYERS = 4000
+# QEMU's own limits, so that whatever opens here opens there. The top's tables are held in memory.
+QCOW2_MAX_L1 = 32 * MIB
+QCOW2_MAX_REFCOUNT_TABLE = 8 * MIB
+QCOW2_MAX_SNAPSHOTS = 65536

@@ -19,7 +19,7 @@ from bassline.common.wire.login import Terms
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import LegacyCachedDevice, WriteThrough
-from bassline.initiator.formats import Format, require_raw
+from bassline.initiator.formats import Format, format_of, require_raw
 from bassline.initiator.remote.connection import Credentials, dial
 from bassline.initiator.remote.journal import JournalSpace
 from bassline.initiator.remote.session import Session
@@ -64,17 +64,17 @@ class Opener:
         force: bool = False,
     ) -> Device:
         """The disk that a source stands for, under the cache policy."""
-        require_raw(source, format)
-        device = await self.open_bytes(source, read_only=read_only, force=force)
-        return WriteThrough(device) if self.settings.cache == "writethrough" else device
-
-    async def open_bytes(
-        self, source: Source, *, read_only: bool = False, force: bool = False
-    ) -> Device:
-        """A source's own bytes, cached: what a format is built on."""
         if self.settings.cache != "none":
             _ = self._memory  # this can fail, and must do so before anyone is unseated
-        return self.cached(await self.open_uncached(source, read_only=read_only, force=force))
+        device: Device
+        if format_of(source, format) == "qcow2":
+            from bassline.initiator.qcow2.chain import Chain
+
+            device = await Chain.open(self, source, read_only=read_only, force=force)
+        else:
+            require_raw(source, format)
+            device = self.cached(await self.open_uncached(source, read_only=read_only, force=force))
+        return WriteThrough(device) if self.settings.cache == "writethrough" else device
 
     async def open_uncached(
         self, source: Source, *, read_only: bool, force: bool = False

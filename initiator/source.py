@@ -1,13 +1,14 @@
 """A SOURCE: bass://HOST[:PORT]/VOLUME, or a local path."""
 
 import os
+import posixpath
 import re
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 from bassline.common.address import TARGET_PORT, Address
-from bassline.common.errors import InvalidError
+from bassline.common.errors import DeniedError, InvalidError
 from bassline.common.names import check_volume_name
 
 _URI = re.compile(r"([a-z][a-z0-9+.-]*)://([^/]*)/?(.*)", re.IGNORECASE | re.DOTALL)
@@ -59,3 +60,32 @@ def _parse_uri(text: str) -> RemoteSource | None:
         raise InvalidError(f"in a volume's name write ? as %3F and # as %23: {text}")
     name = os.fsdecode(unquote_to_bytes(os.fsencode(path)))
     return RemoteSource(Address.parse(host, TARGET_PORT), name)
+
+
+def with_suffix(source: Source, suffix: str) -> Source:
+    """A neighbour whose name is the source's with something added."""
+    if isinstance(source, Path):
+        return source.with_name(source.name + suffix)
+    return source._replace(name=source.name + suffix)
+
+
+def follow(source: Source, name: str) -> Source:
+    """What a name in an image stands for: it is relative to that image, and stays in its pool."""
+    if isinstance(source, Path):
+        path = source.parent / name
+        # Or a chain of names with ".." in each would make ever longer paths.
+        return Path(os.path.realpath(path.parent), path.name) if ".." in path.parts else path
+    joined = posixpath.normpath(posixpath.join(posixpath.dirname(source.name), name))
+    if joined.startswith("/") or ".." in joined.split("/"):
+        raise DeniedError(f"{source} names {name}, which is not a relative name inside its pool")
+    return source._replace(name=check_volume_name(joined))
+
+
+def name_from(source: Source, other: Source) -> str:
+    """The relative name that leads from an image to another: the reverse of follow()."""
+    if isinstance(source, Path) and isinstance(other, Path):
+        there = os.path.join(os.path.realpath(other.parent), other.name)
+        return os.path.relpath(there, os.path.realpath(source.parent))
+    if isinstance(source, Path) or isinstance(other, Path) or source.address != other.address:
+        raise InvalidError(f"{source} and {other} must be on one target, or both local")
+    return posixpath.relpath(f"/{other.name}", posixpath.dirname(f"/{source.name}"))

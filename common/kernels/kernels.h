@@ -20,7 +20,7 @@ bool table_summarise(const void *table, size_t table_size, struct table_summary 
 
 struct disk {
     int fd;        /* through the page cache */
-    int direct_fd; /* the same file with O_DIRECT, or -1 */
+    int direct_fd; /* the same file with O_DIRECT, or -1; a reader may give this one as both */
     uint32_t block; /* a power of two: direct I/O is aligned to it, and writers lock it */
     uint64_t size;
 };
@@ -36,6 +36,22 @@ int disk_write(const struct disk *disk, const void *table, size_t table_size, co
 /* fallocate(2), which the standard library offers only without modes. */
 int disk_punch(const struct disk *disk, uint64_t offset, uint64_t length);
 int disk_zero(const struct disk *disk, uint64_t offset, uint64_t length);
+
+/* across.c: a "wide" table has 14 bytes a segment, the first two being a handle. */
+
+struct route {
+    uint64_t size; /* of a volume; 0 if there is none */
+    int via;       /* its handle at an initiator, and its descriptor at a target */
+};
+
+/* Widens a table in which routes[n] lies at n << bits. False if a segment is inside none. */
+bool across_route(const struct route *routes, size_t count, unsigned bits, const void *table,
+                  size_t table_size, void *wide, size_t wide_size);
+/* Reads from routes[handle] each segment whose byte of `done` is clear, and sets the byte if that
+ * worked; without `wait`, only from the page cache. Returns how many are still not done, or -1 if
+ * a segment is empty or the sizes disagree. */
+ssize_t across_read(const struct route *routes, size_t count, const void *wide, size_t wide_size,
+                    void *data, size_t data_size, void *done, size_t done_size, bool wait);
 
 /* pages.c */
 
@@ -85,3 +101,23 @@ size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t cou
                         size_t table_room, size_t data_room, size_t *table_size);
 /* After a failure the segments are dirty again. */
 void shelf_end_send(struct shelf *shelf, const void *table, size_t table_size, bool failed);
+
+/* chain.c: a map has a word for each granule of a qcow2 chain, and `count` counts granules. */
+
+struct chain_layer {
+    uint32_t number;
+    uint64_t size;
+    uint64_t hidden_end; /* between its size and this, it hides a larger layer */
+    unsigned cluster_bits;
+    bool raw, extended, zero_flag;
+};
+
+/* Replaces the words that equal `over` where the layer decides them, and returns how many. The map
+ * begins at the guest's offset `start`, and `l2`, unless NULL, at the entry for that offset. */
+size_t chain_lay(uint64_t *map, size_t count, uint64_t start, unsigned granule_bits, uint64_t over,
+                 const struct chain_layer *layer, const void *l2, size_t l2_size);
+/* Gives each unknown word its owner, or makes it zeros. `owners` may be NULL. */
+void chain_finish(uint64_t *map, const uint16_t *owners, size_t count);
+void chain_owners(const uint64_t *map, uint16_t *owners, size_t count);
+/* How many words from the first make one run: equal, or data that follows on in one file. */
+size_t chain_run(const uint64_t *map, size_t count, unsigned granule_bits);

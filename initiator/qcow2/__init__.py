@@ -1,0 +1,1 @@
+"""qcow2 chains, on Devices. docs/chains.md describes them."""

@@ -1,0 +1,20 @@
+"""What a format needs of the place where its files are. Opener provides it."""
+
+from typing import Protocol
+
+from bassline.common.device import Device
+from bassline.initiator.source import Source
+
+
+class Storage(Protocol):
+    async def open_uncached(
+        self, source: Source, *, read_only: bool, force: bool = False
+    ) -> Device: ...
+
+    def cached(self, device: Device) -> Device: ...
+
+    async def create(self, source: Source, size: int) -> None: ...
+
+    async def remove(self, source: Source) -> None: ...
+
+    async def swap(self, a: Source, b: Source) -> None: ...
