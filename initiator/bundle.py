@@ -13,7 +13,6 @@ from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, InvalidError
 from bassline.common.limits import MAX_FRAME_DATA, MAX_SEGMENTS, MAX_VOLUME_SIZE
 from bassline.common.segments import Buffer, Segments, scatter
-from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.group import VolumeGroup
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.volume import RemoteVolume
@@ -40,22 +39,19 @@ class Bundle(Device):
         super().__init__(f"a bundle of {len(members)} devices", size, read_only=True)
         self._members = dict(enumerate(members, 1))
         self._sizes = [0, *(member.size for member in members)]
-        self._attachments: dict[int, Attachment] = {}
         sessions: dict[Session, dict[int, RemoteVolume]] = defaultdict(dict)
         self._others: dict[int, Device] = {}
         for number, member in self._members.items():
             if isinstance(member, RemoteVolume):
                 sessions[member.session][number] = member
-                self._attachments[number] = member.attachment
             else:
                 self._others[number] = member
         self._groups: dict[int, VolumeGroup] = {}
         self._watched: list[VolumeGroup | Device] = []
         """All that can go offline."""
         for volumes in sessions.values():
-            self._watched.append(group := VolumeGroup(list(volumes.values())))
+            self._watched.append(group := VolumeGroup(volumes, MEMBER_BITS))
             self._groups |= dict.fromkeys(volumes, group)
-        self._only_group = self._groups[1] if len(sessions) == 1 and not self._others else None
         self._watched += (m for m in self._others.values() if type(m).online is not Device.online)
 
     @property
@@ -101,15 +97,11 @@ class Bundle(Device):
     async def _read_segments(self, segments: Segments) -> Buffer:
         if len(segments) == 1:
             return await self._read(segments.start, segments.total)
-        if self._only_group is None or not segments.fit_frame:
-            return await self._read_in_pieces(segments)
-        sizes, attachments, parts = self._sizes, self._attachments, []
-        for offset, length in segments:
-            number, start = offset >> MEMBER_BITS, offset & _MASK
-            if start + length > sizes[number]:
-                return await self._read_in_pieces(segments)
-            parts.append((attachments[number], start, length))
-        return await self._only_group.read(parts, segments.total)
+        if segments.fit_frame:
+            group = self._groups.get(segments.start >> MEMBER_BITS)
+            if group is not None and (table := group.route(segments)) is not None:
+                return await group.read(segments, table)
+        return await self._read_in_pieces(segments)
 
     async def _read_in_pieces(self, segments: Segments) -> Buffer:
         data = bytearray(segments.total)
@@ -147,8 +139,8 @@ class Bundle(Device):
 
     async def _read_batch(self, batch: list[_Piece]) -> None:
         if (group := self._groups.get(batch[0][0])) is not None:
-            parts = [(self._attachments[number], start, len(into)) for number, start, into in batch]
-            data = await group.read(parts, sum(length for *_, length in parts))
+            wanted = Segments.of((n * _SPAN + start, len(into)) for n, start, into in batch)
+            data = await group.read(wanted)
         else:
             wanted = Segments.of((start, len(into)) for _, start, into in batch)
             data = await self._members[batch[0][0]].read_segments(wanted)

@@ -224,6 +224,7 @@ class _PoolFile(FileDevice):
 class _FolderVolume(StoredVolume):
     def __init__(self, file: File, record: Path, epoch: Epoch) -> None:
         self.device = _PoolFile(file)
+        self.descriptor = None if file.writable or file.direct else file.fd
         self._file, self._record, self._epoch = file, record, epoch
 
     async def read_epoch(self) -> Epoch:

@@ -13,7 +13,7 @@ Invariants:
 import asyncio
 import logging
 import secrets
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -63,6 +63,7 @@ class Lease:
         self.writable, self.token = application.writable, application.token
         self.device = volume.device
         self.ending: asyncio.Future[BasslineError | None] | None = None
+        self.on_end: Callable[[], None] = lambda: None
         self._requests = 0
         self._drained = Waiters()
 
@@ -80,6 +81,7 @@ class Lease:
     def end(self) -> asyncio.Future[BasslineError | None]:
         """Lets running requests finish, flushes and closes. Gives the flush's error, if any."""
         if self.ending is None:
+            self.on_end()
             self.ending = detach(self._close())
         return self.ending
 

@@ -29,7 +29,7 @@ from bassline.common.wire import messages
 from bassline.common.wire.frames import Flag, Frame, Op, error_reply
 from bassline.common.wire.messages import COPY_SOURCE, EXTENT_LIMIT, VOLUME_SEGMENT, Message
 from bassline.target.access import Grant
-from bassline.target.across import read_across
+from bassline.target.across import AcrossReader
 from bassline.target.leases import Application, Holder, Lease, Leases, Resumption
 from bassline.target.store import VolumeInfo
 
@@ -49,6 +49,7 @@ class Requests:
         self._open: dict[int, Lease] = {}
         self._free: list[int] = []
         """A heap of the handles that have been closed."""
+        self._across = AcrossReader(self._lease)
         self._opening = 0
         self._listing: list[VolumeInfo] = []
 
@@ -141,6 +142,7 @@ class Requests:
             self._opening -= 1
         handle = heappop(self._free) if self._free else len(self._open) + 1
         self._open[handle] = lease
+        self._across.add(handle, lease)
         if self._holder.failure is not None:
             self.release_all()
         elif lease.writable:
@@ -173,11 +175,9 @@ class Requests:
 
     async def _read_across(self, frame: Frame) -> Frame:
         _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")
-        count, ragged = divmod(len(frame.payload), VOLUME_SEGMENT.size)
+        count = len(frame.payload) // VOLUME_SEGMENT.size
         _require_at_most(count, MAX_SEGMENTS, "segments in a request")
-        if ragged:
-            raise InvalidError("a segment is cut short")
-        return Frame(Op.REPLY, payload=await read_across(self._lease, frame.payload, frame.length))
+        return Frame(Op.REPLY, payload=await self._across.read(frame.payload, frame.length))
 
     # An open volume.
 

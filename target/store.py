@@ -35,6 +35,8 @@ class StoredVolume(ABC):
     """
 
     device: Device
+    descriptor: int | None = None
+    """If the volume is read-only and in the page cache: a file that holds exactly its bytes."""
 
     @abstractmethod
     async def read_epoch(self) -> Epoch: ...

@@ -10,13 +10,12 @@ Requests wait while the volume is detached, so none overtakes the journal.
 import asyncio
 import logging
 import secrets
-from collections.abc import Sequence
 from contextlib import suppress
 
 from bassline.common.eager import Waiters, run_all
 from bassline.common.errors import BasslineError, FencedError, LinkError, StorageError
 from bassline.common.wire.frames import Flag, Frame, Op
-from bassline.common.wire.messages import COPY_SOURCE, VOLUME_SEGMENT, Message
+from bassline.common.wire.messages import COPY_SOURCE, Message
 from bassline.initiator.remote.connection import Connection
 from bassline.initiator.remote.journal import Journal, Request
 
@@ -39,7 +38,7 @@ class Attachment:
         self.stamp: str | None = None
         self._name, self._timeout = name, timeout
         self._lease = secrets.token_hex(16)
-        self._handle, self.epoch = 0, ""
+        self.handle, self.epoch = 0, ""
         self._cause: BasslineError = LinkError("it has not been opened")
         self._attached = Waiters()
         self._deadline: asyncio.TimerHandle | None = None
@@ -58,39 +57,29 @@ class Attachment:
         self._attach(connection)
         return reply.need("size", int)
 
-    async def call(
-        self, request: Request, across: Sequence[tuple["Attachment", int, int]] = ()
-    ) -> Frame:
-        """Sends a request until it is answered, on however many connections that takes.
-
-        `across` is the table of a read across volumes, whose handles change with the connection.
-        """
+    async def call(self, request: Request) -> Frame:
+        """Sends a request until it is answered, on however many connections that takes."""
         first_failure = None
         while True:
             connection = self.connection or await self.wait()
             if request.source is not None and request.source[0].connection is not connection:
                 await request.source[0].wait()
                 continue
-            if across:
-                entries = [
-                    VOLUME_SEGMENT.pack(volume._handle, offset, length)
-                    for volume, offset, length in across
-                    if volume.connection is connection
-                ]
-                if len(entries) < len(across):
-                    for volume, _, _ in across:
-                        await volume.wait()
-                    continue
-                request = Request(request.op, 0, request.length, table=b"".join(entries))
             try:
                 return await self._send(connection, request)
             except LinkError as error:
-                connection.abort(error)
-                # Reconnecting may succeed each time, and this request still never get through.
-                now = connection.loop.time()
-                first_failure = first_failure or now
-                if now - first_failure > self._timeout:
-                    raise self._overdue(error) from error
+                first_failure = self.note_loss(connection, error, first_failure)
+
+    def note_loss(self, connection: Connection, error: LinkError, first: float | None) -> float:
+        """A request has lost its connection. Gives when it first did, unless that is too long ago.
+
+        Reconnecting may succeed each time, and the request still never get through.
+        """
+        connection.abort(error)
+        now = connection.loop.time()
+        if now - (first or now) > self._timeout:
+            raise self._overdue(error) from error
+        return first or now
 
     async def wait(self) -> Connection:
         while self.connection is None or not self.connection.alive:
@@ -130,14 +119,14 @@ class Attachment:
                 self._attached.wake(error)
         if opened and self.connection is None:
             with suppress(BasslineError):
-                await connection.call(Frame(Op.CLOSE, self._handle))
+                await connection.call(Frame(Op.CLOSE, self.handle))
 
     async def close(self) -> None:
         connection = self.connection
         self.end(StorageError(f"{self.title} is closed"))
         if connection is not None:
             with suppress(BasslineError):  # the lease ends with the connection, too
-                await connection.call(Frame(Op.CLOSE, self._handle))
+                await connection.call(Frame(Op.CLOSE, self.handle))
 
     def end(self, error: BasslineError) -> None:
         self.ended, self.connection = True, None
@@ -148,7 +137,7 @@ class Attachment:
         reply = await connection.ask(
             Op.OPEN, name=self._name, write=self.writable, lease=self._lease, **fields
         )
-        self._handle, self.epoch = reply.need("handle", int) & 0xFFFF, reply.need("epoch", str)
+        self.handle, self.epoch = reply.need("handle", int) & 0xFFFF, reply.need("epoch", str)
         return reply
 
     async def _resend(self, connection: Connection) -> None:
@@ -163,8 +152,8 @@ class Attachment:
     def _send(self, connection: Connection, request: Request) -> asyncio.Future[Frame]:
         op, offset, length, data, table, flags, source = request
         if source is not None:
-            data = COPY_SOURCE.pack(source[0]._handle, source[1])
-        return connection.call(Frame(op, self._handle, offset, length, data, flags), table)
+            data = COPY_SOURCE.pack(source[0].handle, source[1])
+        return connection.call(Frame(op, self.handle, offset, length, data, flags), table)
 
     def _attach(self, connection: Connection) -> None:
         if connection.failure is not None:

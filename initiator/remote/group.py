@@ -1,60 +1,99 @@
-"""Volumes of one session, watched and read as one."""
+"""Read-only volumes of one session, watched and read as one.
 
-from collections.abc import Sequence
+An open volume goes offline only with its connection, and keeps its handle for as long as that
+lasts. So the volumes are looked at once for each connection, and again when one has been closed:
+its handle may then be another volume's.
+"""
+
+from collections.abc import Mapping
 
 from bassline.common.device import Figures
-from bassline.common.errors import BasslineError, ProtocolError
-from bassline.common.segments import Buffer
-from bassline.common.wire.frames import Op
-from bassline.initiator.remote.attachment import Attachment
+from bassline.common.errors import BasslineError, InvalidError, LinkError, ProtocolError
+from bassline.common.kernels import ffi, lib
+from bassline.common.segments import Buffer, Segments
+from bassline.common.wire.frames import Frame, Op
+from bassline.common.wire.messages import VOLUME_SEGMENT
 from bassline.initiator.remote.connection import Connection
-from bassline.initiator.remote.journal import Request
 from bassline.initiator.remote.volume import RemoteVolume
 
 
 class VolumeGroup:
-    """An open volume goes offline only with its connection, so one look at that covers them all."""
-
-    def __init__(self, volumes: Sequence[RemoteVolume]) -> None:
-        self._volumes = volumes
+    def __init__(self, volumes: Mapping[int, RemoteVolume], bits: int) -> None:
+        """The volume with the number n lies at `n << bits`."""
+        self._volumes, self._bits = volumes, bits
+        self._first = next(iter(volumes.values()))
+        self._session = self._first.session
+        self._routes = ffi.new("struct route[]", max(volumes) + 1)
         self._carrier: Connection | None = None
-        """The last connection on which every volume was seen to be attached."""
+        """The connection that the routes are for."""
+        self._closings = 0
 
     @property
     def online(self) -> bool:
-        if self._carrier is not None and self._carrier.alive:
+        carrier = self._carrier
+        if carrier is not None and self._closings == self._session.closings and carrier.alive:
             return True
-        # Volumes resume in order, so the last is the likeliest to be still away.
-        if not all(volume.online for volume in reversed(self._volumes)):
+        self._carrier = None
+        if not all(volume.online for volume in self._open_volumes()):
             return False
-        self._carrier = self._volumes[0].attachment.connection
+        for number, volume in self._volumes.items():
+            self._routes[number] = (0 if volume.closed else volume.size, volume.attachment.handle)
+            self._carrier = volume.attachment.connection or self._carrier
+        self._closings = self._session.closings
         return True
 
     @property
     def outage(self) -> BasslineError | None:
         if self.online:
             return None
-        return next((volume.outage for volume in self._volumes if volume.outage), None)
+        return next((volume.outage for volume in self._open_volumes() if volume.outage), None)
 
     async def wait_online(self) -> None:
         while not self.online:
             if (outage := self.outage) is not None:
                 raise outage.with_traceback(None)
-            for volume in reversed(self._volumes):
+            for volume in self._open_volumes():
                 await volume.wait_online()
 
     def figures(self) -> Figures:
         """Those of the volume that is worst off. The counters are the session's anyway."""
-        if self.online:
-            return self._volumes[0].figures()
-        return max(self._volumes, key=_trouble).figures()
+        if self.online and not self._first.closed:
+            return self._first.figures()
+        return max(self._open_volumes(), key=_trouble, default=self._first).figures()
 
-    async def read(self, parts: list[tuple[Attachment, int, int]], total: int) -> Buffer:
-        """The bytes at each part's offset and length, end to end. They must fit in a frame."""
-        data = (await parts[0][0].call(Request(Op.READ_ACROSS, 0, total), parts)).payload
-        if len(data) != total:
-            raise ProtocolError("the target answered a read with the wrong number of bytes")
-        return data
+    def route(self, segments: Segments) -> bytes | None:
+        """The table for the wire, if all is online and each segment lies inside one volume."""
+        if not self.online:
+            return None
+        table, routes = segments.table, self._routes
+        wide = ffi.new("char[]", len(segments) * VOLUME_SEGMENT.size)
+        if lib.across_route(routes, len(routes), self._bits, table, len(table), wide, len(wide)):
+            return bytes(ffi.buffer(wide))
+        return None
+
+    async def read(self, segments: Segments, table: bytes | None = None) -> Buffer:
+        """Segments that fit in a frame. `table` is what route() has just given for them."""
+        first_failure = None
+        while True:
+            if table is None:
+                await self.wait_online()
+                table = self.route(segments)
+            if table is None or (connection := self._carrier) is None:
+                if not self.online:
+                    continue
+                raise InvalidError(f"a volume on {self._session.address} has been closed")
+            try:
+                reply = await connection.call(Frame(Op.READ_ACROSS, 0, 0, segments.total), table)
+            except LinkError as error:
+                first_failure = self._first.attachment.note_loss(connection, error, first_failure)
+                table = None
+                continue
+            if len(reply.payload) != segments.total:
+                raise ProtocolError("the target answered a read with the wrong number of bytes")
+            return reply.payload
+
+    def _open_volumes(self) -> list[RemoteVolume]:
+        return [volume for volume in self._volumes.values() if not volume.closed]
 
 
 def _trouble(volume: RemoteVolume) -> tuple[bool, bool, bool]:

@@ -28,6 +28,8 @@ class Session:
         self.address = address
         self.attachments: dict[Attachment, None] = {}
         self.reconnects = 0
+        self.closings = 0
+        """How many volumes have given their handles back."""
         self._dial = dial
         self._connection: Connection | None = None
         self._dialling: asyncio.Task[Connection] | None = None

@@ -211,4 +211,5 @@ class RemoteVolume(Device):
                 with suppress(BasslineError):  # its own next flush will say so
                     await journal.flush()
         self.session.attachments.pop(self.attachment, None)
+        self.session.closings += 1
         await self.attachment.close()

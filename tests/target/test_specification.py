@@ -79,6 +79,22 @@ def test_a_session_by_the_book(lab):
     resume = {"resume": {"epoch": opened["epoch"]}}
     call(0x14, text(**opening | {"lease": "cd" * 16}, **resume), status=9)
     call(0x15, handle=json.loads(call(0x14, text(**opening, **resume)))["handle"])
+
+    call(0x12, text(name="w", size=100))
+    call(0x16, text(name="v", other="w"))
+    readers = [json.loads(call(0x14, text(**opening | {"name": n, "write": False}))) for n in "vw"]
+    assert opened.get("stamp") is None
+    assert len({reader["stamp"] for reader in readers}) == 2
+    v, w = (reader["handle"] for reader in readers)
+    table = struct.pack("<HQIHQIHQI", w, 10, 5, v, 98, 2, w, 1, 2)
+    assert call(0x2A, table, length=9) == b"hello\0\0ab"
+    for wrong, length in [(table, 8), (table, 10), (table[:-1], 7), (table + bytes(14), 9)]:
+        call(0x2A, wrong, length=length, status=3)
+    for segment in [(v, 99, 2), (v, 2**64 - 1, 2), (999, 0, 2)]:
+        call(0x2A, struct.pack("<HQI", *segment), length=2, status=3)
+    call(0x16, text(name="v", other="w"), status=8)
+    call(0x15, handle=v)
+    call(0x2A, table, length=9, status=3)
     call(0x13, text(name="v"))
     call(0x04)
     assert replies.read() == b""

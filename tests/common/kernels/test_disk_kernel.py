@@ -37,6 +37,16 @@ def test_batches_agree_with_the_oracle(make_disk, size, batches):
         check_disk(rng, disk, model)
 
 
+@pytest.mark.parametrize("size", [100, 2 * PAGE, 2 * PAGE + 77])
+def test_a_reader_needs_no_descriptor_but_the_direct_one(make_disk, size, lab):
+    (disk, model), (data, _) = make_disk(size, os.O_RDONLY), sized(bytes(size - 1))
+    disk.fd = max(disk.fd, disk.direct_fd)
+    assert lib.disk_read(disk, *table_of([(1, size - 1)]), data, size - 1) == 0
+    assert ffi.buffer(data)[:] == model[1:]
+    os.truncate(lab.pool / "v", size - 1)
+    assert lib.disk_read(disk, *table_of([(1, size - 1)]), data, size - 1) != 0
+
+
 def test_a_chain_of_shared_blocks_can_be_longer_than_the_bounce_buffer(make_disk):
     disk, model = make_disk(3 * MIB)
     pairs = [(offset, 999) for offset in range(5, 3 * MIB - 1000, 1000)]

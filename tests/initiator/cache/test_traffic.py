@@ -157,3 +157,24 @@ async def test_a_queue_of_large_reads_goes_around_the_cache_but_sees_dirty_bytes
     lower.log.clear()
     await cache.read(4 * MIB - 1, 1)
     assert lower.log == []
+
+
+async def test_what_is_at_hand_below_is_neither_fetched_nor_put_over_newer_bytes(cache, lower):
+    def read_now(offset, into):
+        into[:] = lower.content[offset : offset + len(into)]
+        return True
+
+    lower.read_now = read_now
+    for offset in range(0, 20 * PAGE, PAGE):
+        assert await cache.read(offset, PAGE) == lower.content[offset : offset + PAGE]
+    await settle()
+    assert (lower.log, cache.figures()["cache_misses"]) == ([], 20)
+    await cache.write(1, b"dirty")
+    assert (await cache.read(0, PAGE))[1:6] == b"dirty"
+    hold = Hold(lower, "write")
+    await cache.write(PAGE + 1, b"sent")
+    flush = asyncio.ensure_future(cache.flush())
+    await hold.reached.wait()
+    assert (await cache.read(PAGE, PAGE))[1:5] == b"sent"
+    hold.release()
+    await flush
