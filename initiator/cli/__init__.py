@@ -16,6 +16,7 @@ _COMMANDS = {
     "status": "status",
     "volume": "volume",
     "copy": "copy",
+    "image": "image",
     "replay": "replay",
 }
 

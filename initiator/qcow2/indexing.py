@@ -4,19 +4,33 @@ from array import array
 from collections.abc import Callable
 from contextlib import suppress
 
-from bassline.common.eager import run_all
+from bassline.common.eager import detach, run_all
 from bassline.common.errors import BasslineError, ExistsError, NotFoundError, UnsupportedError
 from bassline.common.kernels import ffi, lib
 from bassline.initiator.qcow2 import index as indexes
 from bassline.initiator.qcow2.backing import Backing
 from bassline.initiator.qcow2.index import SLICE, SLICE_SIZE
 from bassline.initiator.qcow2.opening import open_index
+from bassline.initiator.qcow2.stack import Stack
 from bassline.initiator.source import Source, with_suffix
 from bassline.initiator.storage import Storage
 
 # With one layer below the top, there is nothing to walk.
 MIN_DEPTH = 2
 _SLICES_AT_ONCE = 4
+
+
+async def index_chain(
+    storage: Storage, top: Source, progress: Callable[[int, int], None] = lambda done, total: None
+) -> tuple[int, int | None]:
+    """Gives the number of layers, and the size of the index, or None if it needs none."""
+    stack = await detach(Stack.open(storage, top, read_only=True))
+    try:
+        if len((backing := stack.view.backing).ancestors) < MIN_DEPTH:
+            return stack.view.depth, None
+        return stack.view.depth, await detach(write_index(storage, top, backing, progress))
+    finally:
+        await detach(stack.close())
 
 
 async def write_index(
