@@ -21,7 +21,7 @@ Replies = AsyncGenerator[Mapping[str, object] | None, None]
 async def serve_control(
     listener: socket.socket,
     handlers: Mapping[str, Handler],
-    feeds: Mapping[str, Callable[[], Replies]] | None = None,
+    feeds: Mapping[str, Callable[[Message], Replies]] | None = None,
 ) -> asyncio.Server:
     async def answer(line: bytes) -> Replies:
         try:
@@ -29,7 +29,7 @@ async def serve_control(
             if (command := request.need("command", str)) in handlers:
                 yield await handlers[command](request)
             elif feeds and command in feeds:
-                async with aclosing(feeds[command]()) as feed:
+                async with aclosing(feeds[command](request)) as feed:
                     async for news in feed:
                         yield news
             else:
@@ -56,16 +56,27 @@ async def serve_control(
         return await asyncio.start_unix_server(converse, sock=listener)
 
 
-def ask_export(path: Path, command: str, *, patience: float | None = None, **fields: object) -> Any:
-    """Sends one command and gives the reply's object. It blocks."""
+def ask_export(
+    path: Path,
+    command: str,
+    *,
+    patience: float | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+    **fields: object,
+) -> Any:
+    """Sends one command and gives the reply's object, after any lines of progress. It blocks."""
+    line = None
     try:
         with socket.socket(socket.AF_UNIX) as channel:
             channel.settimeout(patience)
             channel.connect(bytes(path))
             channel.sendall(messages.encode(command=command, **fields) + b"\n")
             with channel.makefile("rb") as lines:
-                reply = json.loads(lines.readline())
+                while "done" in (reply := json.loads(line := lines.readline())):
+                    progress(reply["done"], reply["total"])
     except (OSError, ValueError) as error:
+        if line == b"":
+            raise LinkError(f"the export at {path} ended before it had answered") from error
         why = reason(error) if isinstance(error, OSError) else "the reply makes no sense"
         raise LinkError(
             f"cannot talk to an export at {path}: {why}; give the socket of its --control option"

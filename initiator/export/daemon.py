@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import ssl
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +14,11 @@ from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
 from bassline.common.device import Device
 from bassline.common.eager import detach
-from bassline.common.errors import InvalidError, StorageError
+from bassline.common.errors import StorageError
 from bassline.common.listeners import bound_tcp, bound_unix
 from bassline.common.sizes import format_size
-from bassline.common.wire.messages import Message
-from bassline.initiator.export.control import Handler, serve_control
+from bassline.initiator.export.commands import Commands
+from bassline.initiator.export.control import serve_control
 from bassline.initiator.export.status import Monitor
 from bassline.initiator.export.testimony import Witness
 from bassline.initiator.formats import Format
@@ -75,9 +75,10 @@ async def run_export(
         monitor = Monitor(server, opener.settings)
         stack.callback(monitor.stop)
         uri = nbd_uri(endpoint, tls=export.tls is not None)
+        commands = Commands(monitor, witness, opener.settings.timeout)
         if control is not None:
             witness.begin(device, uri)
-            answering = await serve_control(control, _handlers(monitor), {"watch": witness.watch})
+            answering = await serve_control(control, commands.handlers, commands.feeds)
             stack.callback(answering.close)
         if export.metrics is not None:
             from bassline.common.metrics import serving_metrics
@@ -92,33 +93,18 @@ async def run_export(
         notify("READY=1")
         await signals.next()
         notify("STOPPING=1")
-        if await _wind_down(server, signals, opener.settings.timeout):
+        if await _wind_down(server, commands, signals, opener.settings.timeout):
             await witness.confirm_flush()
 
 
-def _handlers(monitor: Monitor) -> dict[str, Handler]:
-    device = monitor.server.device
-
-    async def status(request: Message) -> Mapping[str, object]:
-        return monitor.report()
-
-    async def resize(request: Message) -> Mapping[str, object]:
-        async with one_at_a_time:
-            if (size := request.need("size", int)) < device.size:
-                raise InvalidError(f"a live export can only grow from {format_size(device.size)}")
-            await detach(device.resize(size))
-        log.info("%s now has %s", device.name, format_size(device.size))
-        return {"size": device.size}
-
-    one_at_a_time = asyncio.Lock()
-    return {"status": status, "resize": resize}
-
-
-async def _wind_down(server: NbdServer, signals: StopSignals, timeout: float) -> bool:
+async def _wind_down(
+    server: NbdServer, commands: Commands, signals: StopSignals, timeout: float
+) -> bool:
     """Whether it has flushed: that can fail, take too long or be cut short by another signal."""
     device = server.device
 
     async def stop_and_flush() -> None:
+        await commands.stop()
         await server.stop()
         await device.flush()
 

@@ -7,7 +7,8 @@ Whatever cannot be shown counts as false.
 
 import asyncio
 import secrets
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -84,7 +85,7 @@ class Witness:
         self._opener, self._source, self._format = opener, source, format
         self._run = secrets.token_hex(16)
         self._found = Mark()
-        self._flushed = False
+        self._flushed = self._in_doubt = False
         self._watchers: set[asyncio.Event] = set()
 
     async def look_before(self) -> None:
@@ -100,14 +101,32 @@ class Witness:
     def begin(self, device: Device, uri: str) -> None:
         self._device, self._uri = device, uri
         now = self._mark()
-        if isinstance(source := self._source, Path):
+        if isinstance(self._source, Path):
             self._found = now
+        elif now.modified_ns not in (None, self._found.modified_ns):  # changed since the look
+            self._found = Mark()
+        self._identify()
+
+    @contextmanager
+    def changing_files(self) -> Iterator[None]:
+        """For a snapshot, in which the volume is let go of and its name passes to another file."""
+        self._in_doubt = True
+        try:
+            yield
+        finally:
+            with suppress(BasslineError):
+                # A local chain fails for good if its file has had another writer meanwhile.
+                if self._device.outage is None or not isinstance(self._source, Path):
+                    self._identify()
+                    self._in_doubt = False
+            for watcher in self._watchers:
+                watcher.set()
+
+    def _identify(self) -> None:
+        name = (source := self._source).name
+        if isinstance(source, Path):
             with trying_to(f"look at {source}"):  # the path may come to name another file
                 name = f"{source.absolute()}:{source.stat().st_ino}"
-        else:
-            name = source.name
-            if now.modified_ns not in (None, self._found.modified_ns):  # changed since the look
-                self._found = Mark()
         self._volume = f"{self._format or ''}:{name}"
 
     async def confirm_flush(self) -> None:
@@ -122,19 +141,20 @@ class Witness:
 
     async def watch(self) -> Replies:
         """The testimony whenever it has changed, and None each time that it has not."""
-        self._watchers.add(ending := asyncio.Event())
+        self._watchers.add(news := asyncio.Event())
         told = None
         try:
             while True:
+                news.clear()
                 last, now = self._flushed, self._testify()
                 yield None if now == told else now.fields()
                 if last:
                     return
                 told = now
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(ending.wait(), _LOOK_SECONDS)
+                    await asyncio.wait_for(news.wait(), _LOOK_SECONDS)
         finally:
-            self._watchers.discard(ending)
+            self._watchers.discard(news)
 
     def _testify(self) -> Testimony:
         device, volume, left = self._device, self._volume, self._mark()
@@ -147,6 +167,8 @@ class Witness:
         )
 
     def _mark(self) -> Mark:
+        if self._in_doubt:
+            return Mark()
         if isinstance(source := self._source, Path):
             with suppress(OSError):
                 if source.is_file():  # a block device's node does not record writes

@@ -15,7 +15,7 @@ from bassline.initiator.formats import format_of
 from bassline.initiator.opener import Opener
 from bassline.initiator.settings import Settings
 from bassline.initiator.source import RemoteSource
-from bassline.initiator.volumes import list_volumes
+from bassline.initiator.volumes import create, list_volumes
 
 _DEFAULT_VOLUME = "disk.img"
 
@@ -49,10 +49,8 @@ async def run_up(
         opener = await stack.enter_async_context(Opener(settings, secret=target.secret))
         name = volume or await _choose_volume(opener, target.address, folder)
         source = RemoteSource(target.address, name)
-        if (found := format_of(source)) != "raw":
-            raise InvalidError(f"{name} is named as {found}; choose a raw disk with --volume")
         with suppress(ExistsError):
-            await opener.create(source, size)
+            await create(opener, source, size)
         await run_export(
             opener,
             Export(source=source, endpoint=endpoint or sockets / "nbd.sock", control=control),
@@ -62,6 +60,9 @@ async def run_up(
 
 async def _choose_volume(opener: Opener, target: Address, folder: Path) -> str:
     names = [volume.name async for volume in list_volumes(opener, RemoteSource(target, ""))]
+    if len(names) > 1 and any(format_of(Path(name)) == "qcow2" for name in names):
+        # Any of them may be another's backing file, which a write would spoil.
+        raise InvalidError(f"{folder} may hold a chain; choose its top layer with --volume NAME")
     if not names or _DEFAULT_VOLUME in names:
         return _DEFAULT_VOLUME
     if len(names) > 1:

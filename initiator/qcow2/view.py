@@ -47,6 +47,10 @@ class View:
         l1 = words(await file.read(header.l1_offset, header.l1_entries * 8))
         return cls(file, Tables(file, l1, caches), backing, caches)
 
+    def stand_on(self, backing: Backing) -> None:
+        """Takes another backing that shows the same bytes. No request may be under way."""
+        self.backing, self.depth = backing, len(backing.ancestors) + 1
+
     def place_now(self, offset: int, length: int, flags: int = 0) -> int:
         """The usual cases without waiting: a range's offset in the top's file, or BELOW; else 0.
 

@@ -2,7 +2,13 @@
 
 import click
 
+from bassline.initiator.cli.image.check import check
+from bassline.initiator.cli.image.create import create
+from bassline.initiator.cli.image.diff import diff
 from bassline.initiator.cli.image.index import index
+from bassline.initiator.cli.image.info import info
+from bassline.initiator.cli.image.merge import merge
+from bassline.initiator.cli.image.snapshot import snapshot
 
 
 @click.group()
@@ -16,4 +22,10 @@ def image() -> None:
     """
 
 
+image.add_command(create)
+image.add_command(info)
+image.add_command(check)
 image.add_command(index)
+image.add_command(diff)
+image.add_command(merge)
+image.add_command(snapshot)

@@ -1,0 +1,78 @@
+"""bassline image merge"""
+
+from pathlib import Path
+
+import click
+
+from bassline.common.commandline import PATH
+from bassline.common.errors import BasslineError
+from bassline.initiator.cli.image.reshape import reshape
+from bassline.initiator.cli.options import SOURCE, json_option, target_options, with_settings
+from bassline.initiator.cli.output import print_json, progress_bar, say
+from bassline.initiator.export.control import ask_export
+from bassline.initiator.qcow2 import merge as merging
+from bassline.initiator.settings import Settings
+from bassline.initiator.source import Source
+
+
+@click.command()
+@click.argument("source", type=SOURCE, required=False)
+@click.option("--control", type=PATH, help="Ask the running export that has this control socket.")
+@click.option("--base", metavar="LAYER", help="Keep this layer and those below.  [default: none]")
+@click.option("--into", metavar="LAYER", help="The layer that gets the data.  [default: the top]")
+@click.option("--delete", is_flag=True, help="Delete the merged layers. No image may need them.")
+@json_option
+@target_options
+@with_settings()
+def merge(
+    source: Source | None,
+    control: Path | None,
+    base: str | None,
+    into: str | None,
+    delete: bool,
+    as_json: bool,
+    settings: Settings,
+) -> None:
+    """Shorten a chain: the layers between --base and --into become part of --into.
+
+    No layer that remains shows anything new. If it is interrupted, run it again to go on.
+
+    \b
+    Examples:
+      bassline image merge bass://storage/web.qcow2 --base debian.qcow2
+      bassline image merge --control /run/web.control --base jan.qcow2 --into jun.qcow2 --delete
+    """
+    order = merging.Order(base, into, delete)
+    with progress_bar("merging") as progress:
+        if control is not None and source is None:
+            reply = ask_export(control, "merge", progress=progress, **order._asdict())
+            merged = merging.Merged(*(reply[key] for key in merging.Merged._fields))
+        elif source is not None and control is None:
+            merged = reshape(
+                settings,
+                source,
+                progress,
+                lambda chain, work: merging.merge(
+                    chain, order, patience=settings.timeout, progress=work
+                ),
+            )
+        else:
+            raise click.UsageError("give either SOURCE or --control SOCKET")
+    if as_json:
+        print_json(merged._asdict())
+    else:
+        _describe(merged)
+    if merged.kept:
+        name, why = merged.kept.popitem()
+        raise BasslineError(f"the merge is done, but {name} could not be deleted: {why}")
+
+
+def _describe(merged: merging.Merged) -> None:
+    if not (count := len(merged.unneeded)):
+        say(f"there is nothing to merge into {merged.into}")
+        return
+    layers = "one layer" if count == 1 else f"{count} layers"
+    say(f"merged {layers} into {merged.into}; the chain now has {merged.layers}")
+    deleted = set(merged.deleted)
+    for name in merged.unneeded:
+        say(f"deleted {name}" if name in deleted else f"this chain no longer needs {name}")

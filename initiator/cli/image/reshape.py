@@ -1,0 +1,38 @@
+"""Running a snapshot or a merge on an image that no export has."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from bassline.common.eager import Job
+from bassline.common.errors import BusyError, UnsupportedError
+from bassline.initiator.cli.options import run
+from bassline.initiator.formats import format_of
+from bassline.initiator.opener import Opener
+from bassline.initiator.qcow2.chain import Chain
+from bassline.initiator.settings import Settings
+from bassline.initiator.source import Source
+from bassline.initiator.work import Progress, Work
+
+T = TypeVar("T")
+
+
+def reshape(
+    settings: Settings, source: Source, show: Progress, job: Callable[[Chain, Work], Job[T]]
+) -> T:
+    async def with_chain(opener: Opener, work: Work) -> T:
+        try:
+            chain = await Chain.open(opener, source, read_only=False)
+        except BusyError as error:
+            cause = str(error).removesuffix(", or use --force")
+            raise BusyError(f"{cause}; a running export is asked with --control") from error
+        async with chain:
+            return await job(chain, work)
+
+    # A guest can write a qcow2 header on a raw disk.
+    if format_of(source) != "qcow2":
+        raise UnsupportedError(
+            f"{source} is not named .qcow2; "
+            "if it is raw, put an image over it with `bassline image create --backing`"
+        )
+    work = Work(show)
+    return run(settings, lambda opener: work.see_through(with_chain(opener, work)))

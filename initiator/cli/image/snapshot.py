@@ -1,0 +1,50 @@
+"""bassline image snapshot"""
+
+from pathlib import Path
+
+import click
+
+from bassline.common.commandline import PATH
+from bassline.initiator.cli.image.reshape import reshape
+from bassline.initiator.cli.options import json_option, target_options, with_settings
+from bassline.initiator.cli.output import progress_bar, report
+from bassline.initiator.export.control import ask_export
+from bassline.initiator.qcow2.snapshot import take_snapshot
+from bassline.initiator.settings import Settings
+from bassline.initiator.source import parse_source
+
+
+@click.command()
+@click.argument("source", nargs=-1, metavar="[SOURCE]")
+@click.argument("file", metavar="NAME")
+@click.option("--control", type=PATH, help="Ask the running export that has this control socket.")
+@json_option
+@target_options
+@with_settings()
+def snapshot(
+    source: tuple[str, ...], file: str, control: Path | None, as_json: bool, settings: Settings
+) -> None:
+    """Freeze what an image holds now as the layer NAME, in the same folder.
+
+    The image keeps its name, and goes on as an empty layer over NAME.
+
+    \b
+    Examples:
+      bassline image snapshot bass://storage/web.qcow2 web-monday.qcow2
+      bassline image snapshot --control /run/web.control web-tuesday.qcow2
+    """
+    if len(source) + (control is not None) != 1:
+        raise click.UsageError("give either SOURCE NAME or --control SOCKET NAME")
+    if control is not None:
+        facts = ask_export(control, "snapshot", name=file)
+    else:
+        with progress_bar("indexing") as progress:
+            facts = reshape(
+                settings,
+                parse_source(source[0]),
+                progress,
+                lambda chain, work: take_snapshot(
+                    chain, file, patience=settings.timeout, progress=work
+                ),
+            )._asdict()
+    report("froze {snapshot}; {source} now has {layers} layers".format(**facts), as_json, **facts)
