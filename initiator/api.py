@@ -9,6 +9,7 @@ from bassline.common.device import Device
 from bassline.common.eager import Job, detach, launch
 from bassline.common.layer import Layer
 from bassline.common.segments import Buffer, Segments
+from bassline.initiator import volumes
 from bassline.initiator.formats import Format
 from bassline.initiator.opener import Opener
 from bassline.initiator.settings import FilePath, Settings
@@ -67,9 +68,9 @@ class Initiator:
         self._devices = [*(other for other in self._devices if not other.closed), device]
         return device
 
-    async def create(self, source: FilePath, size: int) -> None:
-        """Makes a volume or a local file that reads as zeros."""
-        await detach(self._opener.create(parse_source(source), size))
+    async def create(self, source: FilePath, size: int, *, format: Format | None = None) -> None:
+        """Makes a volume or a local file that open() gives as a disk of zeros."""
+        await detach(volumes.create(self._opener, parse_source(source), size, format))
 
     async def close(self) -> None:
         """Flushes and closes every device that is still open. It raises if a flush fails."""

@@ -17,9 +17,11 @@ from bassline.common.errors import (
 from bassline.common.limits import MIB
 from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
-from bassline.initiator.formats import Format, require_raw
+from bassline.initiator.formats import Format, format_of, require_supported
 from bassline.initiator.opener import Opener
-from bassline.initiator.source import Source
+from bassline.initiator.qcow2.converting import convert_range
+from bassline.initiator.qcow2.create import Layout, format_image
+from bassline.initiator.source import RemoteSource, Source
 
 Progress = Callable[[int, int], None]
 """Takes the bytes that are done, and the total."""
@@ -46,16 +48,28 @@ async def copy_disk(
     If it fails or is cancelled, it removes a destination that it made. Where half a copy has to
     stay, it raises an error that says so.
     """
-    require_raw(destination, destination_format)
+    require_supported(destination, destination_format)
+    to_image = format_of(destination, destination_format) == "qcow2"
+    on_target = (
+        isinstance(source, RemoteSource)
+        and isinstance(destination, RemoteSource)
+        and source.address == destination.address
+    )
     async with await opener.open(source, format=source_format, read_only=True) as original:
         copy: Device | None = None
         fresh = begun = False
 
         async def prepare() -> Device:
             nonlocal copy, fresh, begun
-            fresh = await _create(opener, destination, original.size, overwrite)
+            fresh = await _create(opener, destination, 0 if to_image else original.size, overwrite)
+            if to_image:
+                async with await opener.open_uncached(destination, read_only=False) as file:
+                    await file.resize(0)
+                    begun = True
+                    await format_image(file, original.size, Layout(), None)
             copy = await opener.open(destination, format=destination_format)
-            await _fit(copy, original.size)
+            if not to_image:
+                await _fit(copy, original.size)
             begun = True
             return copy
 
@@ -71,7 +85,9 @@ async def copy_disk(
         preparing = asyncio.create_task(prepare())
         try:
             copy = await asyncio.shield(preparing)
-            await copy_contents(original, copy, blank=fresh, progress=progress)
+            await copy_contents(
+                original, copy, blank=fresh or to_image, on_target=on_target, progress=progress
+            )
             await detach(copy.flush())
         except BaseException as error:
             try:
@@ -113,7 +129,9 @@ async def _fit(copy: Device, size: int) -> None:
             ) from None
 
 
-async def copy_contents(original: Device, copy: Device, *, blank: bool, progress: Progress) -> None:
+async def copy_contents(
+    original: Device, copy: Device, *, blank: bool, on_target: bool, progress: Progress
+) -> None:
     """`blank` says that the copy reads as zeros already. Cancelling takes effect between steps."""
     done = 0
     cancelled = False
@@ -121,7 +139,7 @@ async def copy_contents(original: Device, copy: Device, *, blank: bool, progress
     async def step(offset: int, length: int, hole: bool) -> None:
         nonlocal done
         if not hole:
-            await copy.copy_from(original, offset, offset, length)
+            await convert_range(original, copy, offset, length, on_target=on_target)
         elif not blank:
             await copy.zero(offset, length)
         progress(done := done + length, original.size)

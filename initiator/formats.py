@@ -17,9 +17,9 @@ def format_of(source: Source, given: Format | None = None) -> Format:
     return given or next((f for suffix, f in _BY_SUFFIX.items() if name.endswith(suffix)), "raw")
 
 
-def require_raw(source: Source, given: Format | None) -> None:
-    if (found := format_of(source, given)) != "raw":
+def require_supported(source: Source, given: Format | None) -> None:
+    if format_of(source, given) == "bcow":
         raise UnsupportedError(
-            f"this version cannot interpret {found}; "
+            "this version cannot interpret bcow; "
             f"give the format as raw to use the bytes of {source} as they are"
         )

@@ -77,7 +77,10 @@ def follow(source: Source, name: str) -> Source:
         return Path(os.path.realpath(path.parent), path.name) if ".." in path.parts else path
     joined = posixpath.normpath(posixpath.join(posixpath.dirname(source.name), name))
     if joined.startswith("/") or ".." in joined.split("/"):
-        raise DeniedError(f"{source} names {name}, which is not a relative name inside its pool")
+        raise DeniedError(
+            f"{source} names {name}, which is not a relative name inside its pool; "
+            "give it one with `qemu-img rebase -u`"
+        )
     return source._replace(name=check_volume_name(joined))
 
 

@@ -1,19 +1,21 @@
-"""Looking at volumes, and resizing them, wherever they are."""
+"""Making, examining, resizing and removing volumes, wherever they are."""
 
 import os
 import stat
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
-from bassline.common.errors import InvalidError
+from bassline.common.errors import BasslineError, InvalidError
 from bassline.common.sizes import format_size
 from bassline.common.wire.frames import Op
 from bassline.common.wire.messages import Message
+from bassline.initiator.formats import Format, format_of, require_supported
 from bassline.initiator.opener import Opener
-from bassline.initiator.source import RemoteSource, Source
+from bassline.initiator.source import RemoteSource, Source, with_suffix
 
 
 class Volume(NamedTuple):
@@ -23,6 +25,32 @@ class Volume(NamedTuple):
     allocated: int
     writer: str | None
     readers: list[str]
+
+
+async def create(opener: Opener, source: Source, size: int, format: Format | None = None) -> int:
+    """A disk of zeros. Gives its size, which for qcow2 is whole sectors."""
+    require_supported(source, format)
+    if format_of(source, format) == "raw":
+        await opener.create(source, size)
+        return size
+    from bassline.initiator.qcow2.create import Layout, create_image
+    from bassline.initiator.qcow2.header import SECTOR
+
+    await create_image(opener, source, size, Layout())
+    return size + -size % SECTOR
+
+
+async def remove(opener: Opener, source: Source) -> None:
+    """An image's index goes with it."""
+    await opener.remove(source)
+    if format_of(source) == "qcow2":
+        from bassline.initiator.qcow2.index import SUFFIX
+        from bassline.initiator.qcow2.opening import open_index
+
+        if (index := await open_index(opener, source)) is not None:
+            await index.file.abandon()
+            with suppress(BasslineError):
+                await opener.remove(with_suffix(source, SUFFIX))
 
 
 async def list_volumes(opener: Opener, where: RemoteSource) -> AsyncIterator[Volume]:

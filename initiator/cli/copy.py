@@ -40,11 +40,13 @@ def copy(
     """Copy one volume or image to another.
 
     Holes stay holes. Between two volumes of one target, no data crosses the network.
+    It converts between raw and qcow2, and makes one image of a chain.
 
     \b
     Examples:
       bassline copy debian.img bass://storage/base.img
       bassline copy bass://storage/base.img bass://storage/web.img
+      bassline copy bass://storage/web.qcow2 flat.qcow2
     """
     if source == destination:
         raise click.UsageError("FROM and TO are the same")

@@ -38,7 +38,8 @@ def up(
 ) -> None:
     """Start a target, a volume and its export, in one step.
 
-    The volume is a sparse file in FOLDER, which is ./bassline-data by default.
+    The volume is a sparse file in FOLDER, which is ./bassline-data by default. With a name that
+    ends in .qcow2 it is a qcow2 image.
 
     \b
     Examples:

@@ -5,14 +5,27 @@ from pathlib import Path
 import click
 
 from bassline.common.commandline import PATH, SIZE, Parsed
+from bassline.common.eager import detach
 from bassline.common.sizes import format_size
 from bassline.initiator import volumes
-from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
+from bassline.initiator.cli.options import (
+    FORMAT,
+    SOURCE,
+    json_option,
+    run,
+    target_options,
+    with_settings,
+)
 from bassline.initiator.cli.output import print_json, report, table
 from bassline.initiator.export.control import ask_export
+from bassline.initiator.formats import Format
 from bassline.initiator.opener import Opener
 from bassline.initiator.settings import Settings
 from bassline.initiator.source import RemoteSource, Source, parse_source, parse_target
+
+_format_option = click.option(
+    "--format", type=FORMAT, help="[default: by the name's suffix, or else raw]"
+)
 
 
 @click.group()
@@ -29,17 +42,22 @@ def volume() -> None:
 @volume.command()
 @click.argument("source", type=SOURCE)
 @click.argument("size", type=SIZE)
+@_format_option
 @json_option
 @target_options
 @with_settings()
-def create(source: Source, size: int, as_json: bool, settings: Settings) -> None:
+def create(
+    source: Source, size: int, format: Format | None, as_json: bool, settings: Settings
+) -> None:
     """Make a volume of zeros, which takes no space until it is written.
+
+    A name that ends in .qcow2 makes an empty qcow2 image.
 
     \b
     Example:
       bassline volume create bass://storage/web.img 20G
     """
-    run(settings, lambda opener: opener.create(source, size))
+    size = run(settings, lambda opener: detach(volumes.create(opener, source, size, format)))
     report(f"created {source} with {format_size(size)}", as_json, source=str(source), size=size)
 
 
@@ -95,6 +113,7 @@ def info(source: Source, as_json: bool, settings: Settings) -> None:
 @volume.command()
 @click.argument("source", nargs=-1, metavar="[SOURCE]")
 @click.argument("size", type=SIZE)
+@_format_option
 @click.option("--control", type=PATH, help="Grow the running export that has this control socket.")
 @click.option("--shrink", is_flag=True, help="Allow a smaller size, which cuts the end off.")
 @json_option
@@ -103,6 +122,7 @@ def info(source: Source, as_json: bool, settings: Settings) -> None:
 def resize(
     source: tuple[str, ...],
     size: int,
+    format: Format | None,
     control: Path | None,
     shrink: bool,
     as_json: bool,
@@ -121,11 +141,11 @@ def resize(
         raise click.UsageError("a running export can only grow; stop it and give its SOURCE")
 
     async def resize_offline(opener: Opener) -> None:
-        async with await opener.open(parse_source(source[0])) as device:
+        async with await opener.open(parse_source(source[0]), format=format) as device:
             await volumes.resize(device, size, shrink=shrink)
 
     if control is None:
-        run(settings, resize_offline)
+        run(settings, lambda opener: detach(resize_offline(opener)))
     else:
         ask_export(control, "resize", size=size)
     report(f"resized to {format_size(size)}", as_json, size=size)
@@ -143,7 +163,7 @@ def remove(source: Source, as_json: bool, settings: Settings) -> None:
     Example:
       bassline volume remove bass://storage/old.img
     """
-    run(settings, lambda opener: opener.remove(source))
+    run(settings, lambda opener: detach(volumes.remove(opener, source)))
     report(f"removed {source}", as_json, source=str(source))
 
 

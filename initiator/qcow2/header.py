@@ -39,6 +39,7 @@ class DamagedError(StorageError):
 
     def __init__(self, name: str, what: str) -> None:
         super().__init__(f"{name} is damaged: {what}; see `bassline image check`")
+        self.what = what
 
 
 class Link(NamedTuple):

@@ -103,7 +103,7 @@ class _Search:
                 file = await self._open(source)
             except NotFoundError as error:
                 raise NotFoundError(f"{above} is backed by {link.name}, but {error}") from error
-            facts = self._known.get((source, link.format)) or await _examine(file, link, above)
+            facts = self._known.get((source, link.format)) or await examine_layer(file, link, above)
             self._add(Member(source, link, file, facts))
             above, link = source, facts.backing
         if self._hint is not None:
@@ -162,7 +162,7 @@ class _Search:
         self._seen.add(identity)
 
 
-async def _examine(file: Device, link: Link, above: Source) -> Facts:
+async def examine_layer(file: Device, link: Link, above: Source) -> Facts:
     image = Image(file.name, file)
     format = link.format or ("qcow2" if link.name.lower().endswith(".qcow2") else "raw")
     if format == "qcow2":

@@ -90,7 +90,9 @@ class Space:
     def provide_block(self, index: int) -> None:
         """Puts a missing block at the end: after the one that counts it, if that is another."""
         refcounts = self.refcounts
-        if not refcounts.has_block(index) and (own := self.end // refcounts.per_block) != index:
+        while not refcounts.has_block(index) and (own := self.end // refcounts.per_block) != index:
+            if refcounts.has_block(own):
+                break
             self.provide_block(own)
         if refcounts.has_block(index):
             return
@@ -172,11 +174,11 @@ class Space:
         offset, size = clusters.start << self._bits, len(clusters) << self._bits
         await file.device.write(offset, pack_words(table).ljust(size, b"\0"))
         await file.device.flush()
+        self._new_table = range(0)  # it may be in use from now on, whatever becomes of the header
         await file.change_header(
             refcount_table_offset=offset, refcount_table_clusters=len(clusters)
         )
-        self._new_table = range(0)
-        return range(0) if old[0] == offset else file.clusters_of(*old)  # as after a failed try
+        return file.clusters_of(*old)
 
     async def _link(self, blocks: list[tuple[int, int]]) -> range:
         file = self._file

@@ -16,6 +16,7 @@ from bassline.initiator.qcow2.file import ImageFile
 from bassline.initiator.qcow2.header import SECTOR, DamagedError, Link
 from bassline.initiator.qcow2.image import Caches, Image
 from bassline.initiator.qcow2.opening import close_backing, open_backing
+from bassline.initiator.qcow2.repair import rebuild_refcounts
 from bassline.initiator.qcow2.space import Space
 from bassline.initiator.qcow2.view import View
 from bassline.initiator.qcow2.writer import Writer
@@ -160,5 +161,6 @@ async def _make_fit_for_writing(file: ImageFile) -> ImageFile:
     if file.header.incompatible & headers.CORRUPT:
         raise DamagedError(file.name, "it is marked corrupt, so it can only be read")
     if file.header.incompatible & headers.DIRTY:
-        raise UnsupportedError(f"{file.name} is dirty; repair it with `qemu-img check -r all`")
+        log.info("%s was left dirty; rebuilding its refcounts", file.name)
+        return await rebuild_refcounts(file)
     return file
