@@ -36,7 +36,8 @@ class FileDevice(Device):
     def __init__(self, file: File) -> None:
         super().__init__(file.name, file.size, read_only=not file.writable)
         self.file, self.stamp = file, file.stamp
-        self._can_read_now = not file.direct
+        self._quick_fd = None if file.direct else file.fd
+        """For read_now(), unless that can never work."""
         self._blocks = RangeLock()
         self._readers = asyncio.Semaphore(_THREADS)
         self._writers = asyncio.Semaphore(_THREADS if file.direct else 1)
@@ -60,14 +61,15 @@ class FileDevice(Device):
 
     def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
         length = len(into)
-        if self.closed or not self._can_read_now or length > MAX_FRAME_DATA:
+        if self.closed or self._quick_fd is None or length > MAX_FRAME_DATA:
             return False
         if not 0 <= offset <= self.size - length:
             return False
         try:
-            return os.preadv(self.file.fd, (into,), offset, os.RWF_NOWAIT) == length
+            return os.preadv(self._quick_fd, (into,), offset, os.RWF_NOWAIT) == length
         except OSError as error:
-            self._can_read_now = error.errno not in _NEVER_NOW
+            if error.errno in _NEVER_NOW:
+                self._quick_fd = None
             return False
 
     async def _read(self, offset: int, length: int) -> Buffer:
