@@ -5,6 +5,7 @@ import shlex
 import signal
 from pathlib import Path
 
+from tests.support import qemu as judge
 from tests.support.lab import PATIENCE
 from tests.support.libnbd import Client
 from tests.support.programs import refused, run
@@ -84,3 +85,13 @@ def test_it_does_not_guess_among_several_volumes(lab):
     lab.volume("a.img", 1)
     lab.volume("b.img", 1)
     assert "--volume a.img" in refused("bassline", "up", lab.pool)
+
+
+def test_a_qcow2_volume_is_made_and_served_as_the_guest_s_disk(lab):
+    daemon = up(lab, lab.pool, "--volume", "top.qcow2", "--size", "1M")
+    with Client(daemon.uri) as client:
+        client.write(0, b"x")
+    assert daemon.stop() == 0
+    assert judge.content(lab.pool / "top.qcow2") == b"x".ljust(1 << 20, b"\0")
+    lab.volume("disk.img", 1)
+    assert "its top layer" in refused("bassline", "up", lab.pool)
