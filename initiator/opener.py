@@ -32,7 +32,10 @@ _MIN_JOURNAL = 2 * MIB
 
 
 class Opener:
-    """A quarter of the cache size goes to the journals, and the rest to pages."""
+    """Two thirds of the cache size go to pages and a quarter to the journals.
+
+    With the pages' valid and dirty bits that makes 109%, which leaves room for the heap's waste.
+    """
 
     def __init__(self, settings: Settings, *, secret: bytes | None = None) -> None:
         """`secret` stands in for a secret file."""
@@ -47,7 +50,7 @@ class Opener:
 
     @cached_property
     def _memory(self) -> CacheMemory:
-        return CacheMemory(self.settings.cache_size - self.settings.cache_size // 4)
+        return CacheMemory(self.settings.cache_size * 2 // 3)
 
     def session(self, address: Address) -> Session:
         if address not in self._sessions:
@@ -88,6 +91,7 @@ class Opener:
             self._journals,
             read_only=read_only,
             timeout=self.settings.timeout,
+            skip_zeros=not self.settings.legacy,
         ).open(force=force)
 
     def cached(self, device: Device) -> Device:

@@ -25,7 +25,7 @@ from bassline.common.limits import (
 )
 from bassline.common.names import check_volume_name
 from bassline.common.segments import ENTRY, Buffer, Segments
-from bassline.common.wire import messages
+from bassline.common.wire import messages, sparse
 from bassline.common.wire.frames import Flag, Frame, Op, error_reply
 from bassline.common.wire.messages import COPY_SOURCE, EXTENT_LIMIT, VOLUME_SEGMENT, Message
 from bassline.target.access import Grant
@@ -225,6 +225,13 @@ class Requests:
         split = len(payload) - frame.length
         await lease.device.write_segments(_segments(payload[:split]), payload[split:])
 
+    async def _write_sparse(self, lease: Lease, frame: Frame) -> None:
+        payload = memoryview(frame.payload)
+        if (segments := _segments(payload[: frame.offset])).total != frame.length:
+            raise InvalidError("the segments do not add up to the length of the write")
+        data = sparse.unpack(payload[frame.offset :], frame.length)
+        await lease.device.write_segments(segments, data)
+
     async def _zero(self, lease: Lease, frame: Frame) -> None:
         allocate, fast = bool(frame.flags & Flag.ALLOCATE), bool(frame.flags & Flag.FAST)
         await lease.device.zero(frame.offset, frame.length, allocate=allocate, fast=fast)
@@ -261,6 +268,7 @@ _QUERIES: dict[int, Callable[[Requests, Lease, Frame], Awaitable[Frame]]] = {
 _CHANGES: dict[int, Callable[[Requests, Lease, Frame], Awaitable[None]]] = {
     Op.WRITE: Requests._write,
     Op.WRITE_SEGMENTS: Requests._write_segments,
+    Op.WRITE_SPARSE: Requests._write_sparse,
     Op.ZERO: Requests._zero,
     Op.TRIM: Requests._trim,
     Op.COPY: Requests._copy,

@@ -121,3 +121,10 @@ void chain_finish(uint64_t *map, const uint16_t *owners, size_t count);
 void chain_owners(const uint64_t *map, uint16_t *owners, size_t count);
 /* How many words from the first make one run: equal, or data that follows on in one file. */
 size_t chain_run(const uint64_t *map, size_t count, unsigned granule_bits);
+
+/* sparse.c */
+
+/* Returns the packed size, or SIZE_MAX if that is over `room`. With NULL it only measures. */
+size_t sparse_pack(const void *data, size_t size, void *packed, size_t room);
+/* False unless the records are whole and make exactly `size` bytes. */
+bool sparse_unpack(const void *packed, size_t packed_size, void *data, size_t size);

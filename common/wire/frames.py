@@ -51,11 +51,12 @@ class Op(IntEnum):
     EXTENTS = 0x28
     RESIZE = 0x29
     READ_ACROSS = 0x2A
+    WRITE_SPARSE = 0x2B
 
     REPLY = 0x80
 
 
-_READS = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS))
+_EXPANDING = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS, Op.WRITE_SPARSE))
 
 
 class Flag:
@@ -94,9 +95,9 @@ class Frame(NamedTuple):
 
     @property
     def weight(self) -> int:
-        """What a request counts for in the command window: its payload and its reply's data."""
-        reading = self.op in _READS
-        return len(self.payload) + (min(self.length, MAX_FRAME_DATA) if reading else 0)
+        """What a request counts for in the command window: its payload and any data it makes."""
+        expanding = self.op in _EXPANDING
+        return len(self.payload) + (min(self.length, MAX_FRAME_DATA) if expanding else 0)
 
 
 def error_reply(error: BasslineError, flags: int = 0) -> Frame:

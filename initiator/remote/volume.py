@@ -12,6 +12,7 @@ from bassline.common.eager import Rounds, Waiters, run_all
 from bassline.common.errors import BasslineError, InvalidError, ProtocolError, StorageError
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
 from bassline.common.segments import Buffer, Segments, chunks
+from bassline.common.wire import sparse
 from bassline.common.wire.frames import Flag, Op
 from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
 from bassline.initiator.remote.attachment import Attachment
@@ -25,10 +26,17 @@ _FRAMES_AT_ONCE = 2
 
 class RemoteVolume(Device):
     def __init__(
-        self, session: Session, name: str, space: JournalSpace, *, read_only: bool, timeout: float
+        self,
+        session: Session,
+        name: str,
+        space: JournalSpace,
+        *,
+        read_only: bool,
+        timeout: float,
+        skip_zeros: bool = True,
     ) -> None:
         super().__init__(str(RemoteSource(session.address, name)), 0, read_only=read_only)
-        self.session = session
+        self.session, self._skip_zeros = session, skip_zeros
         self._journal = Journal(space, self._flush)
         self.attachment = Attachment(
             self.name, name, self._journal, writable=not read_only, timeout=timeout
@@ -96,19 +104,20 @@ class RemoteVolume(Device):
         return data
 
     async def _write(self, offset: int, data: Buffer) -> None:
-        if len(data) > MAX_FRAME_DATA:
-            await self._write_in_frames(Segments.spanning(offset, len(data)), data)
-        else:
-            await self._change(Request(Op.WRITE, offset, data=data), offset + len(data))
+        await self._write_segments(Segments.spanning(offset, len(data)), data)
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        if len(segments) == 1:
-            await self._write(segments.start, data)
-        elif not segments.fit_frame:
+        if not segments.fit_frame:
             await self._write_in_frames(segments, data)
+            return
+        table = segments.table
+        if self._skip_zeros and (packed := sparse.pack(data)) is not None:
+            request = Request(Op.WRITE_SPARSE, len(table), len(data), packed, table)
+        elif len(segments) == 1:
+            request = Request(Op.WRITE, segments.start, data=data)
         else:
-            request = Request(Op.WRITE_SEGMENTS, 0, len(data), data, segments.table)
-            await self._change(request, segments.end)
+            request = Request(Op.WRITE_SEGMENTS, 0, len(data), data, table)
+        await self._change(request, segments.end)
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)

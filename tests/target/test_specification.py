@@ -61,6 +61,9 @@ def test_a_session_by_the_book(lab):
     table = struct.pack("<QIQI", 1, 2, 6, 3)
     call(0x23, table + b"abxyz", length=5, **volume)
     call(0x22, b"hello", offset=10, flags=1, **volume)
+    records = struct.pack("<II1sII2s", 1, 1, b"h", 2, 1, b"ll")
+    call(0x2B, struct.pack("<QI", 30, 5) + records, offset=12, length=5, **volume)
+    assert call(0x20, offset=30, length=5, **volume) == b"h\0ll\0"
     call(0x24, offset=7, length=1, **volume)
     call(0x26, struct.pack("<HQ", opened["handle"], 10), offset=20, length=2, **volume)
     call(0x29, length=1 << 20, **volume)

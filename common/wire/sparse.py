@@ -1,0 +1,30 @@
+"""A write's data without its runs of zeros.
+
+Change detection needs the old bytes, and a file system's journal goes to blocks that were never
+read. Most of what it writes there is padding.
+"""
+
+from bassline.common.buffers import scratch
+from bassline.common.errors import InvalidError
+from bassline.common.kernels import ffi, lib
+from bassline.common.segments import Buffer
+
+# Packing and unpacking are a copy each, which must save this share, and this many bytes, to pay.
+_SHARE_SAVED, _BYTES_SAVED = 8, 64
+
+
+def pack(data: Buffer) -> bytearray | None:
+    """None if it has too few zeros."""
+    pointer, size = ffi.from_buffer(data), len(data)
+    room = max(size - max(size // _SHARE_SAVED, _BYTES_SAVED), 0)
+    if (needed := lib.sparse_pack(pointer, size, ffi.NULL, room)) > room:
+        return None
+    lib.sparse_pack(pointer, size, ffi.from_buffer(packed := scratch(needed)), needed)
+    return packed
+
+
+def unpack(packed: Buffer, size: int) -> bytearray:
+    data = scratch(size)
+    if not lib.sparse_unpack(ffi.from_buffer(packed), len(packed), ffi.from_buffer(data), size):
+        raise InvalidError("a sparse write's records do not add up to its length")
+    return data
