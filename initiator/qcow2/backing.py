@@ -27,7 +27,6 @@ from bassline.common.segments import Buffer
 from bassline.initiator.bundle import MEMBER_BITS
 from bassline.initiator.qcow2.ancestor import Ancestor, Member
 from bassline.initiator.qcow2.entries import Kind, Run, extend
-from bassline.initiator.qcow2.header import DamagedError
 from bassline.initiator.qcow2.image import Caches
 from bassline.initiator.qcow2.index import SLICE, Index
 
@@ -159,8 +158,8 @@ class Backing:
         first = start + (index - index % _NEIGHBOURS << self.bits)
         parts = await self._read_table(layer, first, first + (_NEIGHBOURS << self.bits))
         self._lay(layer, parts, entries, start, unread)
-        if entries[index] == unread:
-            raise DamagedError(layer.name, "it lacks a cluster that the index says it has")
+        if entries[index] == unread:  # the layer ends within one of the index's coarser granules
+            entries[index] |= _ASK
 
     async def _read_tables(
         self, layers: list[Ancestor], start: int, end: int

@@ -65,13 +65,15 @@ class Commits:
 
     async def _commit(self) -> None:
         tables, device = self._view.tables, self._view.file.device
+        await self._view.file.settle_header()
         if not self._changed:
             await device.flush()
             return
         self.stop()
         self._changed, changes, count = False, tables.changes(), len(self.released)
         try:
-            self._reclaimable.extend(await self._space.record())
+            old_refcount_table = await self._space.record()
+            self._reclaimable.extend(old_refcount_table)
             await tables.write(changes)
             await device.flush()
         except BaseException:

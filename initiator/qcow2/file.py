@@ -9,6 +9,7 @@ from typing import Any
 from bassline.common.device import Device
 from bassline.common.errors import BasslineError, NoSpaceError, UnsupportedError
 from bassline.common.limits import GIB, MIB
+from bassline.common.segments import Buffer
 from bassline.initiator.qcow2.header import MAX_FILE_SIZE, DamagedError, Header
 from bassline.initiator.qcow2.image import Image
 
@@ -19,7 +20,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 32 * MIB, GIB
 class ImageFile(Image):
     def __init__(self, device: Device, header: Header) -> None:
         super().__init__(device.name, device)
-        self.header = header
+        self.header = self._durable_header = header
         self.length_at_opening = device.size
         """What lies past this reads as zeros until we write it."""
         self.metadata: set[int] = set()
@@ -42,12 +43,24 @@ class ImageFile(Image):
         self.damage = DamagedError(self.name, what)
         return self.damage
 
+    def require_sound(self) -> None:
+        if self.damage is not None:
+            raise self.damage.with_traceback(None)
+
     async def change_header(self, **fields: Any) -> None:
-        """Durably, and in one sector. What it refers to must be durable already."""
+        """Durably, and in one sector. What it refers to must be durable already.
+
+        If it fails, the file may have either header. We go by the new one, so settle_header() must
+        succeed before anything that depends on it counts as durable.
+        """
+        self.header = replace(self.header, **fields)
+        await self.settle_header()
+
+    async def settle_header(self) -> None:
         async with self._rewriting:
-            self.header = replace(self.header, **fields)
-            await self.device.write(0, self.header.encode_fields())
-            await self.device.flush()
+            if (header := self.header) is not self._durable_header:
+                await write_header(self.device, header.encode_fields())
+                self._durable_header = header
 
     async def reach(self, end: int) -> None:
         """Makes the file at least this long."""
@@ -73,3 +86,31 @@ class ImageFile(Image):
         if (end := max(end, self.length_at_opening)) < self.device.size:
             with suppress(BasslineError):
                 await self.device.resize(end)
+
+
+async def write_header(device: Device, sector: bytes) -> None:
+    """Durably, and whole or not at all.
+
+    Of a write, the cache would send each changed field on its own, and a crash could come between
+    them. A copy goes around the cache.
+    """
+    await device.copy_from(_Constant(sector), 0, 0, len(sector))
+    await device.flush()
+
+
+class _Constant(Device):
+    def __init__(self, content: bytes) -> None:
+        super().__init__("a header", len(content), read_only=True)
+        self._content = content
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        return self._content[offset : offset + length]
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        raise AssertionError("a read-only device was written to")
+
+    async def _flush(self) -> None:
+        return
+
+    async def _release(self) -> None:
+        return

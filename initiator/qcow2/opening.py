@@ -20,7 +20,7 @@ from bassline.common.limits import QCOW2_MAX_LAYERS
 from bassline.initiator.bundle import Bundle
 from bassline.initiator.qcow2.ancestor import Facts, Member
 from bassline.initiator.qcow2.backing import Backing
-from bassline.initiator.qcow2.header import MAGIC, Link
+from bassline.initiator.qcow2.header import MAGIC, SECTOR, Link
 from bassline.initiator.qcow2.image import Caches, Image
 from bassline.initiator.qcow2.index import SUFFIX, Index
 from bassline.initiator.source import Source, follow, with_suffix
@@ -29,6 +29,16 @@ from bassline.initiator.storage import Storage
 log = logging.getLogger(__name__)
 
 _OPENED_AT_ONCE = 64
+# How the files begin that QEMU would not take for raw.
+_SIGNATURES: dict[str, bytes | tuple[bytes, ...]] = {
+    "qcow2": MAGIC,
+    "qed": b"QED\0",
+    "vmdk": (b"KDMV", b"# Disk DescriptorFile"),
+    "vhdx": b"vhdxfile",
+    "vpc": b"conectix",
+    "vdi": b"<<< ",
+    "luks": b"LUKS\xba\xbe",
+}
 
 
 async def open_index(storage: Storage, top: Source) -> Index | None:
@@ -171,9 +181,11 @@ async def examine_layer(file: Device, link: Link, above: Source) -> Facts:
     if format != "raw":
         raise UnsupportedError(f"{above} is backed by a {format} image; convert that with qemu-img")
     # QEMU would guess from the content, which a guest may have written.
-    if link.format is None and await image.read(0, len(MAGIC)) == MAGIC:
-        raise InvalidError(
-            f"{above} does not say what format {link.name} has, and it looks like qcow2; "
-            "say which with `qemu-img rebase -u -F`"
-        )
+    start = b"" if link.format else bytes(await image.read(0, SECTOR))
+    for guess, signature in _SIGNATURES.items():
+        if start.startswith(signature):
+            raise InvalidError(
+                f"{above} does not say what format {link.name} has, and it looks like {guess}; "
+                "say which with `qemu-img rebase -u -F`"
+            )
     return Facts(file.size, None, None)

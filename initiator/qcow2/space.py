@@ -51,7 +51,11 @@ class Space:
         refcounts = Refcounts(file, header, words(await file.read(*where)))
         file.note_metadata([0, *file.clusters_of(*where)])
         file.note_metadata(block >> header.cluster_bits for block in refcounts.table if block)
-        return cls(file, refcounts, await refcounts.last_used() + 1 if end is None else end)
+        if end is None:
+            if max(refcounts.table) >= file.device.size:
+                raise file.damaged("it ends before one of its refcount blocks")
+            end = await refcounts.last_used() + 1
+        return cls(file, refcounts, end)
 
     async def take(self) -> tuple[int, bool]:
         """A cluster's offset, and whether it is sure to read as zeros."""

@@ -12,7 +12,7 @@ from bassline.initiator.qcow2 import header as headers
 from bassline.initiator.qcow2.ancestor import Member
 from bassline.initiator.qcow2.backing import Backing
 from bassline.initiator.qcow2.entries import host_offset
-from bassline.initiator.qcow2.file import ImageFile
+from bassline.initiator.qcow2.file import ImageFile, write_header
 from bassline.initiator.qcow2.header import SECTOR, DamagedError, Link
 from bassline.initiator.qcow2.image import Caches, Image
 from bassline.initiator.qcow2.opening import close_backing, open_backing
@@ -97,6 +97,7 @@ class Stack:
         view, writer, file = self.view, self.writer, self.view.file
         assert writer is not None
         header, commits = file.header, writer.commits
+        file.require_sound()
         if size % SECTOR:
             raise InvalidError(f"a qcow2 image's size must be a multiple of {SECTOR} bytes")
         if header.snapshot_count and (size < header.size or header.version == 2):
@@ -153,8 +154,7 @@ async def relink(device: Device, backing: Link | None) -> None:
         else:
             await device.write(header.backing_offset, name)
             await device.flush()
-    await device.write(0, first_sector)
-    await device.flush()
+    await write_header(device, first_sector)
 
 
 async def _make_fit_for_writing(file: ImageFile) -> ImageFile:

@@ -136,7 +136,10 @@ class Tables:
         return Changes(dict(self.pending), dict(self._pending_links))
 
     async def write(self, changes: Changes) -> None:
-        """Only these entries' bytes travel. They are durable after the next flush."""
+        """Only these entries' bytes travel. They are durable after the next flush.
+
+        No entry is torn: the cache joins changed bytes that are as close as those of one entry.
+        """
         header, device = self._file.header, self._file.device
         for run in consecutive(sorted(changes.entries)):
             span = run.start << header.cluster_bits, run.stop << header.cluster_bits

@@ -5,11 +5,13 @@ its clusters, gives them a place, fills what the request leaves untouched with w
 there now, and only then changes the entry; so until that moment readers go on seeing the old bytes.
 """
 
-from collections.abc import Iterator
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
 from enum import Enum, auto
 
 from bassline.common.eager import run_all
-from bassline.common.rangelock import Claim, RangeLock
+from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer
 from bassline.initiator.qcow2.commits import Commits
 from bassline.initiator.qcow2.entries import (
@@ -28,6 +30,8 @@ from bassline.initiator.qcow2.space import Space
 from bassline.initiator.qcow2.view import View
 
 _CLUSTERS_AT_ONCE = 16
+# Each claim is compared with all others, so the rest of a crowd waits in a plain queue.
+_CLAIMS_AT_ONCE = 128
 
 
 class Content(Enum):
@@ -46,16 +50,14 @@ class Writer:
         self._view, self._file, self._tables = view, view.file, view.tables
         self._header = view.file.header  # for its geometry, which never changes
         self._all = SUBCLUSTERS if self._header.extended else 1
-        self._clusters = RangeLock()
+        self._clusters, self._turns = RangeLock(), asyncio.Semaphore(_CLAIMS_AT_ONCE)
 
     def place_now(self, offset: int, length: int) -> int:
         """Where a write can go with no more ado, or 0."""
-        if self._file.damage is not None:
-            raise self._file.damage.with_traceback(None)
+        self._file.require_sound()
         place = self._view.place_now(offset, length, COPIED)
-        return (
-            0 if place <= 0 or place >> self._header.cluster_bits in self._file.metadata else place
-        )
+        cluster = place >> self._header.cluster_bits
+        return place if 0 < cluster < self.space.end and cluster not in self._file.metadata else 0
 
     async def write(self, offset: int, data: Buffer) -> None:
         view, end = memoryview(data), offset + len(data)
@@ -80,12 +82,15 @@ class Writer:
         offset, end = offset + -offset % size, end - end % size
         if offset >= end:
             return
-        if self._header.version > 2:
-            await self.zero(offset, end, allocate=False)
-            return
         async with self._claim(offset, end):
-            runs = await self._tables.runs(offset, end, self._view.depth)
-            parts = self._touched([run for run in runs if run.kind is not Kind.BELOW], offset, end)
+            runs = [
+                run
+                for run in await self._view.runs(offset, end)
+                # Even the top's zeros may have a cluster set aside.
+                if run.owner == self._view.depth
+                or (self._header.version > 2 and run.kind is not Kind.ZERO)
+            ]
+            parts = self._touched(runs, offset, end)
             await run_all((self._zero_in_cluster(*part) for part in parts), _CLUSTERS_AT_ONCE)
 
     async def discard(self, offset: int, end: int) -> None:
@@ -102,11 +107,12 @@ class Writer:
             parts = self._touched(theirs, offset, end)
             await run_all((self._absorb_cluster(*part) for part in parts), _CLUSTERS_AT_ONCE)
 
-    def _claim(self, offset: int, end: int) -> Claim:
-        if self._file.damage is not None:
-            raise self._file.damage.with_traceback(None)
+    @asynccontextmanager
+    async def _claim(self, offset: int, end: int) -> AsyncIterator[None]:
         size = self._header.cluster_size
-        return self._clusters.exclusive(offset - offset % size, end + -end % size)
+        async with self._turns, self._clusters.exclusive(offset - offset % size, end + -end % size):
+            self._file.require_sound()
+            yield
 
     def _by_cluster(self, offset: int, end: int) -> Iterator[tuple[int, int]]:
         size = self._header.cluster_size
@@ -147,8 +153,10 @@ class Writer:
                 await self._put(run.offset, run.offset + run.length, Content.SAME)
 
     async def _replace_entry(self, cluster: int, entry: Entry) -> None:
-        await self._own_table(cluster)
-        self._set(cluster, entry, release=self._references(await self._tables.entry(cluster)))
+        if (old := await self._tables.entry(cluster)) != entry:
+            release = self._references(old)
+            await self._own_table(cluster)
+            self._set(cluster, entry, release)
 
     async def _own_table(self, cluster: int) -> None:
         if not self._tables.owns_table(cluster):
@@ -175,13 +183,9 @@ class Writer:
     async def _put(self, offset: int, end: int, content: Buffer | Content) -> None:
         """Changes part of one cluster."""
         header, cluster = self._header, offset >> self._header.cluster_bits
+        old = self._references(entry := await self._tables.entry(cluster))
         await self._own_table(cluster)
-        entry = await self._tables.entry(cluster)
-        old, base, bits = (
-            self._references(entry),
-            cluster << header.cluster_bits,
-            header.subcluster_bits,
-        )
+        base, bits = cluster << header.cluster_bits, header.subcluster_bits
         compressed = entry[0] & COMPRESSED
         host, allocated, zero = (0, 0, 0) if compressed else states(header, entry, self._file.name)
         ours = bool(host and entry[0] & COPIED)
