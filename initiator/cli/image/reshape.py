@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from bassline.common.daemon import tune_process
 from bassline.common.eager import Job
-from bassline.common.errors import BusyError, UnsupportedError
+from bassline.common.errors import BusyError
 from bassline.initiator.cli.options import run
-from bassline.initiator.formats import format_of
 from bassline.initiator.opener import Opener
 from bassline.initiator.qcow2.chain import Chain
 from bassline.initiator.settings import Settings
@@ -28,11 +28,6 @@ def reshape(
         async with chain:
             return await job(chain, work)
 
-    # A guest can write a qcow2 header on a raw disk.
-    if format_of(source) != "qcow2":
-        raise UnsupportedError(
-            f"{source} is not named .qcow2; "
-            "if it is raw, put an image over it with `bassline image create --backing`"
-        )
+    tune_process()
     work = Work(show)
     return run(settings, lambda opener: work.see_through(with_chain(opener, work)))
