@@ -75,6 +75,7 @@ def draw_scenario(path: Path, scenario: Scenario, samples: Samples) -> None:
 
 
 def draw_goals(path: Path, scores: list[tuple[Goal, Spread]]) -> None:
+    scores = [(goal, score) for goal, score in scores if not goal.unit]  # the axis is of ratios
     chart = Figure((8.5, 0.6 + 0.42 * len(scores)), layout="constrained")
     axes = chart.subplots()
     for row, (goal, score) in enumerate(scores):

@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -93,6 +94,11 @@ class Process:
     def peak_bytes(self) -> int:
         status = Path(f"/proc/{self._child.pid}/status").read_text()
         return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024
+
+    def interrupt(self) -> None:
+        """Ends it as Ctrl-C would, so that it can write its results."""
+        self._child.send_signal(signal.SIGINT)
+        self._child.wait(_PATIENCE)
 
     def kill(self) -> None:
         self._child.kill()

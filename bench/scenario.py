@@ -52,17 +52,19 @@ class Goal:
     """A bound on `ours` against a peer, in one metric of one case.
 
     By `kind`: "times" as much, so many times "fewer", a share "lower", or no more than a share
-    higher ("within").
+    higher ("within"). In the metric's own `unit`: no more than so much "above" the peer, or
+    "under" a bound, against nobody.
     """
 
     case: str
     metric: str
     against: str
     bound: float
-    kind: Literal["times", "fewer", "lower", "within"] = "times"
+    kind: Literal["times", "fewer", "lower", "within", "above", "under"] = "times"
     ours: str = "Bassline"
     title: str = ""
     headline: bool = False  # whether the README shows it
+    unit: str = ""
 
     @property
     def work(self) -> str:
@@ -71,9 +73,14 @@ class Goal:
     def score(self, samples: Samples) -> Spread | None:
         """Each repeat is compared with the peer's trial beside it, so that drift cancels."""
         try:
-            ours, theirs = (samples[self.case][n][self.metric] for n in (self.ours, self.against))
+            names = self.ours, self.against or self.ours
+            ours, theirs = (samples[self.case][name][self.metric] for name in names)
         except KeyError:
             return None
+        if self.kind == "under":
+            return Spread.of(ours)
+        if self.kind == "above":
+            return Spread.of([a - b for a, b in zip(ours, theirs, strict=True)])
         ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
         match self.kind:
             case "times":
@@ -86,7 +93,9 @@ class Goal:
                 return Spread.of([ratio - 1 for ratio in ratios])
 
     def met(self, score: Spread) -> bool:
-        return score.median <= self.bound if self.kind == "within" else score.median >= self.bound
+        if self.kind in ("within", "above", "under"):
+            return score.median <= self.bound
+        return score.median >= self.bound
 
     def say(self, value: float) -> str:
         times = f"{figure(value)}\N{MULTIPLICATION SIGN}"
@@ -95,10 +104,14 @@ class Goal:
             "fewer": f"{times} fewer",
             "lower": f"{abs(value):.0%} {'lower' if value >= 0 else 'higher'}",
             "within": f"{value:+.0%}",
+            "above": f"{'+' * (value >= 0)}{figure(value)} {self.unit}",
+            "under": f"{figure(value)} {self.unit}",
         }[self.kind]
 
     @property
     def demand(self) -> str:
+        if self.unit:
+            return f"at most {self.say(self.bound)}"
         return f"within {self.bound:.0%}" if self.kind == "within" else self.say(self.bound)
 
 

@@ -49,6 +49,21 @@ def test_a_goal_is_judged_by_the_median_of_ratios_within_repeats(kind, bound, sa
     assert goal.met(score) == met
 
 
+@pytest.mark.parametrize(
+    ("kind", "against", "bound", "said", "met"),
+    [
+        ("above", "peer", 20, "+20 ms", True),
+        ("above", "peer", 19, "+20 ms", False),
+        ("under", "", 30, "30 ms", True),
+        ("under", "", 29, "30 ms", False),
+    ],
+)
+def test_a_goal_can_be_in_the_unit_of_its_metric(kind, against, bound, said, met):
+    goal = Goal("work", "iops", against, bound, kind, unit="ms")
+    score = goal.score(SAMPLES)
+    assert (goal.say(score.median), goal.met(score)) == (said, met)
+
+
 def test_storing_a_scenario_keeps_the_others_and_never_loses_figures(tmp_path):
     path, skipped = tmp_path / "results.json", Result(not_run="no root")
     for name, result in ("a", RESULT), ("b", skipped), ("a", skipped):
