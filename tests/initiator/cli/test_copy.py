@@ -90,23 +90,27 @@ def test_a_full_target_is_left_empty_and_a_spoilt_destination_is_named(lab):
     target = lab.target(pool=(pool := lab.small_disk(MIB)))
     assert "No space left" in refused("bassline", "copy", lab.pool / "a", target.uri("b"))
     assert not (pool / "b").exists()
+    assert "No space left" in refused("bassline", "copy", lab.pool / "a", target.uri("b.qcow2"))
+    assert not (pool / "b.qcow2").exists()
     (pool / "b").write_bytes(b"old")
     line = refused("bassline", "copy", lab.pool / "a", target.uri("b"), "--overwrite")
     assert "only part of the copy" in line
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_copy_that_is_interrupted_leaves_nothing(lab, number):
+@pytest.mark.parametrize(
+    ("number", "name"), [(signal.SIGINT, "b"), (signal.SIGTERM, "b"), (signal.SIGINT, "b.qcow2")]
+)
+def test_a_copy_that_is_interrupted_leaves_nothing(lab, number, name):
     sparse_image(lab.dir / "a")
     disk = FaultyDisk(lab.dir)
     target = lab.target(env=disk.env)
-    with disk.holding("b", "pwrite") as until_held:
-        copy = lab.spawn("bassline", "copy", lab.dir / "a", target.uri("b"))
+    with disk.holding(name, "pwrite") as until_held:
+        copy = lab.spawn("bassline", "copy", lab.dir / "a", target.uri(name))
         until_held()
         copy.signal(number)
     assert copy.wait() == 130
     assert copy.log == "bassline: interrupted\n"
-    assert not (lab.pool / "b").exists()
+    assert not (lab.pool / name).exists()
 
 
 def test_half_a_copy_that_cannot_be_removed_is_named(lab):
