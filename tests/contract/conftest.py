@@ -13,6 +13,8 @@ from bassline.initiator import Initiator, Settings
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.opener import Opener
+from bassline.initiator.qcow2.create import Layout, create_image
+from bassline.initiator.qcow2.header import Link
 from bassline.target.folder import FolderStore
 from tests.support.memory import MemoryDevice, jitter
 from tests.support.powerloss import Disk
@@ -85,6 +87,37 @@ async def power_loss(stack, folder):
     return open_, create
 
 
+async def qcow2(stack, folder, *, on_target=False, layers=1, **layout):
+    opener, locate = (
+        await stack.enter_async_context(Opener(Settings(cache_size=512 * KIB))),
+        folder.joinpath,
+    )
+    if on_target:
+        locate = (await stack.enter_async_context(served(FolderStore(folder)))).source
+
+    async def open_(name, read_only):
+        return await opener.open(locate(f"{name}.qcow2"), read_only=read_only)
+
+    async def create(name, content):
+        """Over a raw base, unless it has one layer; each holds a part of the content."""
+        (folder / name).write_bytes(content)
+        below = Link(name, "raw") if layers > 1 else None
+        for number in reversed(range(max(layers - 1, 1))):
+            image = f"{name}{number or ''}.qcow2"
+            await create_image(opener, locate(image), len(content), Layout(**layout), below)
+            # An image may have any size, although tools make only whole sectors.
+            with (folder / image).open("r+b") as file:
+                file.seek(24)
+                file.write(len(content).to_bytes(8))
+            part = slice(number * 300_000, number * 300_000 + 100_000) if below else slice(0, None)
+            if data := bytes(content[part]):
+                async with await opener.open(locate(image)) as device:
+                    await device.write(part.start, data)
+            below = Link(image, "qcow2")
+
+    return open_, create
+
+
 MAKERS = {
     "file": local,
     "direct": partial(local, direct=True),
@@ -95,6 +128,9 @@ MAKERS = {
     "cache-on-memory": cache_on_memory,
     "power-loss": power_loss,
     "public-api": public_api,
+    "qcow2": qcow2,
+    "qcow2-remote": partial(qcow2, on_target=True, version=2, cluster_size=4 * KIB),
+    "qcow2-chain": partial(qcow2, on_target=True, layers=3, extended_l2=True),
 }
 
 

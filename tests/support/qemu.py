@@ -59,7 +59,8 @@ def check(path, *, leaks=False):
     done = attempt("qemu-img", "check", "-U", "--output=json", "-f", "qcow2", path)
     lines = done.stderr.splitlines()
     complaints = [line for line in lines if not (leaks and line.startswith("Leaked cluster"))]
-    assert done.returncode in (0, 3 * leaks) and not complaints, f"{path}:\n{done.stderr[:2000]}"
+    assert not complaints, f"{path}: {complaints[:10]}"
+    assert done.returncode in (0, 3 * leaks), f"{path}: {done.stdout}"
     return {"leaks": 0, "allocated-clusters": 0, **json.loads(done.stdout)}
 
 
