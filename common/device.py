@@ -79,13 +79,16 @@ class Device(ABC):
         self._check(0, segments.end)
         return await self._read_segments(segments) if segments.total else b""
 
-    async def write_segments(self, segments: Segments, data: Buffer) -> None:
-        """Many writes at once. The segments must ascend and not overlap."""
+    async def write_segments(self, segments: Segments, data: Buffer, *, last: bool = False) -> None:
+        """Many writes at once. The segments must ascend and not overlap.
+
+        `last` is a hint that a flush comes next, which a device may then do in the same step.
+        """
         self._check(segments.start, segments.end - segments.start, changing=True)
         if not segments.ascending or segments.total != len(data):
             raise InvalidError("segments must ascend, not overlap, and add up to their data")
         if data:
-            await self._write_segments(segments, data)
+            await (self._write_last if last else self._write_segments)(segments, data)
 
     async def zero(
         self, offset: int, length: int, *, allocate: bool = False, fast: bool = False
@@ -219,6 +222,9 @@ class Device(ABC):
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
         await run_all((self._write(*part) for part in segments.with_data(data)), _PIECES_AT_ONCE)
+
+    async def _write_last(self, segments: Segments, data: Buffer) -> None:
+        await self._write_segments(segments, data)
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         if fast:

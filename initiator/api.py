@@ -30,8 +30,8 @@ class Guarded(Layer):
     async def write(self, offset: int, data: Buffer) -> None:
         await super().write(offset, _snapshot(data))
 
-    async def write_segments(self, segments: Segments, data: Buffer) -> None:
-        await super().write_segments(segments, _snapshot(data))
+    async def write_segments(self, segments: Segments, data: Buffer, *, last: bool = False) -> None:
+        await super().write_segments(segments, _snapshot(data), last=last)
 
     async def close(self) -> None:
         await detach(super().close())

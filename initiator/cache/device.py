@@ -200,8 +200,8 @@ class CachedDevice(Layer):
             await self.lower.wait_online()
             if self._offline_writes == unconfirmed:
                 self._offline_writes = 0
-        await self.write_back.drain()
         try:
+            await self.write_back.drain(to_flush=True)
             await self.lower.flush()
         except StorageError:
             # A failing disk drops pages before it says so, and we may have fetched what it had.

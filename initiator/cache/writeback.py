@@ -14,7 +14,7 @@ from bassline.common.eager import Job, Rounds, launch, run_all
 from bassline.common.errors import BasslineError
 from bassline.common.rangelock import RangeLock
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.pages import SendList, Shelf
+from bassline.initiator.cache.pages import PAGE, SendList, Shelf
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class WriteBack:
         self._max_age = max_age
         self._rounds = Rounds(self._round)
         self._timer: asyncio.TimerHandle | None = None
-        self._hurrying = self._failing = False
+        self._hurrying = self._failing = self._to_flush = False
 
     def note_write(self) -> None:
         if self._timer is None:
@@ -42,9 +42,10 @@ class WriteBack:
         if not (self._hurrying or self._failing) and self._memory.pressed:
             self._memory.relieve()
 
-    async def drain(self) -> None:
+    async def drain(self, *, to_flush: bool = False) -> None:
         """Returns when the device below has every byte that is dirty now."""
         if self._rounds.running or self._shelf.dirty_pages:
+            self._to_flush |= to_flush
             await self._rounds.join()
 
     def hurry(self) -> None:
@@ -90,8 +91,12 @@ class WriteBack:
             self._hurrying = False
 
     async def _round(self) -> None:
+        pages, to_flush, self._to_flush = self._shelf.list_dirty(), self._to_flush, False
         try:
-            await run_all(self._batches(self._shelf.list_dirty()), _BATCHES_AT_ONCE)
+            if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
+                await self._send_batch(pages, to_flush)
+            if pages.left:
+                await run_all(self._batches(pages), _BATCHES_AT_ONCE)
         except BasslineError as error:
             if not self._failing:
                 log.error("%s; the dirty data stays in the cache", error)
@@ -103,7 +108,7 @@ class WriteBack:
         while pages.left:
             yield self._send_batch(pages)
 
-    async def _send_batch(self, pages: SendList) -> None:
+    async def _send_batch(self, pages: SendList, to_flush: bool = False) -> None:
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.
         async with self._transfers.shared(*pages.span):
@@ -111,7 +116,7 @@ class WriteBack:
             self.sending_bytes += len(data)
             failed = True
             try:
-                await self._lower.write_segments(segments, data)
+                await self._lower.write_segments(segments, data, last=to_flush and not pages.left)
                 failed = False
             finally:
                 self.sending_bytes -= len(data)

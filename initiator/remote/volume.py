@@ -13,7 +13,7 @@ from bassline.common.errors import BasslineError, InvalidError, ProtocolError, S
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
 from bassline.common.segments import Buffer, Segments, chunks
 from bassline.common.wire import sparse
-from bassline.common.wire.frames import Flag, Op
+from bassline.common.wire.frames import Flag, Frame, Op
 from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.journal import Journal, JournalSpace, Request
@@ -42,6 +42,7 @@ class RemoteVolume(Device):
             self.name, name, self._journal, writable=not read_only, timeout=timeout
         )
         self._flushes = Rounds(self._flush_journal)
+        self._last_write: tuple[Request, int] | None = None
         self._changes_begun = 0
         self._ends: list[int] = []
         """Where each change in flight ends."""
@@ -107,17 +108,30 @@ class RemoteVolume(Device):
         await self._write_segments(Segments.spanning(offset, len(data)), data)
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        if not segments.fit_frame:
+        if segments.fit_frame:
+            await self._change(self._writing(segments, data), segments.end)
+        else:
             await self._write_in_frames(segments, data)
+
+    async def _write_last(self, segments: Segments, data: Buffer) -> None:
+        """With FUA the write stands in for the flush, which saves a round trip."""
+        if self._flushes.running or self._ends or not segments.fit_frame:
+            await self._write_segments(segments, data)
             return
+        self._last_write = self._writing(segments, data)._replace(flags=Flag.FUA), segments.end
+        try:
+            await self._flushes.join()
+        except StorageError:
+            await self._settle()
+            raise
+
+    def _writing(self, segments: Segments, data: Buffer) -> Request:
         table = segments.table
         if self._skip_zeros and (packed := sparse.pack(data)) is not None:
-            request = Request(Op.WRITE_SPARSE, len(table), len(data), packed, table)
-        elif len(segments) == 1:
-            request = Request(Op.WRITE, segments.start, data=data)
-        else:
-            request = Request(Op.WRITE_SEGMENTS, 0, len(data), data, table)
-        await self._change(request, segments.end)
+            return Request(Op.WRITE_SPARSE, len(table), len(data), packed, table)
+        if len(segments) == 1:
+            return Request(Op.WRITE, segments.start, data=data)
+        return Request(Op.WRITE_SEGMENTS, 0, len(data), data, table)
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
@@ -182,21 +196,25 @@ class RemoteVolume(Device):
             await self._alter(request, end)
         except BaseException as error:
             self._journal.give_back(request.cost)
-            if isinstance(error, StorageError) and self.online:
-                # Part of it may have landed and be read. Older changes, sent again, would undo it.
-                with suppress(BasslineError):
-                    await self._flush()
+            if isinstance(error, StorageError):
+                await self._settle()
             raise
         self._journal.record(request)
 
-    async def _alter(self, request: Request, end: int) -> None:
+    async def _settle(self) -> None:
+        """Part of a failed change may have landed and be read. Older ones, sent again, undo it."""
+        if self.online:
+            with suppress(BasslineError):
+                await self._flush()
+
+    async def _alter(self, request: Request, end: int) -> Frame:
         if end > self.size:
             raise InvalidError(f"{self.name} has been cut to {self.size} bytes in the meantime")
         self._changes_begun += 1
         self._ends.append(end)
         self.attachment.modified_ns = None
         try:
-            await self.attachment.call(request)
+            return await self.attachment.call(request)
         finally:
             self._ends.remove(end)
             if self._answered:
@@ -206,10 +224,11 @@ class RemoteVolume(Device):
         await self._flushes.join()
 
     async def _flush_journal(self) -> None:
-        if not (covered := len(self._journal)) and not self.attachment.ended:
+        last, self._last_write = self._last_write, None
+        if not (covered := len(self._journal)) and last is None and not self.attachment.ended:
             return
-        settled = self._changes_begun - len(self._ends)
-        reply = await self.attachment.call(Request(Op.FLUSH))
+        settled = self._changes_begun - len(self._ends) + (last is not None)
+        reply = await (self._alter(*last) if last else self.attachment.call(Request(Op.FLUSH)))
         if settled == self._changes_begun:
             self.attachment.modified_ns = reply.offset
         self._journal.forget(covered)
