@@ -17,16 +17,19 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate
 
 from bassline.common.device import Device
 from bassline.common.eager import run_all
+from bassline.common.errors import BasslineError
 from bassline.common.kernels import ffi, lib
 from bassline.common.segments import Buffer
 from bassline.initiator.bundle import MEMBER_BITS
 from bassline.initiator.qcow2.ancestor import Ancestor, Member
 from bassline.initiator.qcow2.entries import Kind, Run, extend
+from bassline.initiator.qcow2.gathering import gather_entries
 from bassline.initiator.qcow2.image import Caches
 from bassline.initiator.qcow2.index import SLICE, Index
 
@@ -40,6 +43,9 @@ ZEROS = -1
 _COARSEST_BITS = 21
 # When an owner's entry is read, so are those of this many granules around it: a page of them.
 _NEIGHBOURS = 512
+# After this many such reads for one slice, the rest of it is read at once, for a few times their
+# cost. The counts are of recent slices only.
+_BUSY_SLICE, _COUNTED_SLICES = 48, 1024
 # Layers whose tables are read together during a walk: few at first, since they may be enough.
 _FIRST_WAVE, _LARGEST_WAVE = 4, 64
 
@@ -61,6 +67,7 @@ class Backing:
         self._largest = [0, *accumulate((m.facts.size for m in members), max)]
         self.reach = self._largest[-1]
         """No layer has a byte past this."""
+        self._corrections: dict[int, int] = {}
 
     def address_now(self, offset: int, length: int) -> int:
         """A range's address in the bundle, or ZEROS; 0 if that takes runs() to find out."""
@@ -135,6 +142,7 @@ class Backing:
 
     async def _walk(self, number: int) -> array[int]:
         entries = array("Q", bytes(8 * SLICE))
+        self._corrections.pop(number, None)
         start, index, owners = number * SLICE << self.bits, self.index, None
         if index is not None:
             owners = await index.owners(start, self.bits)
@@ -154,12 +162,27 @@ class Backing:
     async def _read_owners_entries(self, entries: array[int], number: int, index: int) -> None:
         """The paper's cache correction."""
         unread, start = entries[index], number * SLICE << self.bits
+        if len(self._corrections) > _COUNTED_SLICES:
+            self._corrections.clear()
+        self._corrections[number] = count = self._corrections.get(number, 0) + 1
+        if count == _BUSY_SLICE:
+            with suppress(BasslineError):  # a damaged layer fails only the reads that need it
+                await self._read_all_entries(entries, start)
         layer = self.ancestors[(unread >> MEMBER_BITS) - 1]
         first = start + (index - index % _NEIGHBOURS << self.bits)
         parts = await self._read_table(layer, first, first + (_NEIGHBOURS << self.bits))
         self._lay(layer, parts, entries, start, unread)
         if entries[index] == unread:  # the layer ends within one of the index's coarser granules
             entries[index] |= _ASK
+
+    async def _read_all_entries(self, entries: array[int], start: int) -> None:
+        unread = [
+            (self.ancestors[(entry >> MEMBER_BITS) - 1], start + (index << self.bits))
+            for index, entry in enumerate(entries)
+            if not entry & _TAG
+        ]
+        for layer, parts in (await gather_entries(self.bundle, unread, 1 << self.bits)).items():
+            self._lay(layer, parts, entries, start, layer.number << MEMBER_BITS)
 
     async def _read_tables(
         self, layers: list[Ancestor], start: int, end: int

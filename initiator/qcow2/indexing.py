@@ -1,5 +1,6 @@
 """Writing an index."""
 
+import asyncio
 from array import array
 from collections.abc import Callable
 from contextlib import suppress
@@ -64,6 +65,7 @@ async def write_index(
             len(head) + number * SLICE_SIZE, indexes.encode_slice(head, number, owners)
         )
         progress(min((done := done + 1) * span, backing.size), backing.size)
+        await asyncio.sleep(0)  # nothing above need have waited, and clients may be
 
     with suppress(NotFoundError):
         await storage.remove(draft)
