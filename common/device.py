@@ -22,6 +22,8 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator
 from typing import NamedTuple, Self
 
+from bassline.common import copies
+from bassline.common.copies import Copies
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, DeniedError, InvalidError, UnsupportedError
 from bassline.common.limits import MAX_EXTENTS, MAX_VOLUME_SIZE, MIB
@@ -111,12 +113,27 @@ class Device(ABC):
         self, source: "Device", source_offset: int, offset: int, length: int
     ) -> None:
         """Copies a range and its holes, on the target itself if both devices live there."""
-        source._check(source_offset, length)
-        self._check(offset, length, changing=True)
-        if source is self and abs(source_offset - offset) < length:
+        await self.copy_ranges(source, [(source_offset, offset, length)])
+
+    async def copy_ranges(self, source: "Device", ranges: Copies) -> None:
+        """Many copies at once: (source offset, offset, length). Short ones may lose their holes.
+
+        The destinations must ascend and not overlap. The bytes between them are left alone.
+        """
+        for source_offset, offset, length in ranges:
+            source._check(source_offset, length)
+            self._check(offset, length, changing=True)
+        ranges = [copy for copy in ranges if copy[2]]
+        if not copies.ascend(ranges):
+            raise InvalidError("the destinations of a copy must ascend and not overlap")
+        if source is self and copies.overwrite_their_sources(ranges):
             raise InvalidError(f"a copy within {self.name} must not overlap itself")
-        if length:
-            await self._copy_from(await source.origin(), source_offset, offset, length)
+        if ranges:
+            await self._copy_ranges(await source.origin(), ranges)
+
+    async def can_offload(self, source: "Device") -> bool:
+        """Whether a copy from `source` moves no data through this process."""
+        return False
 
     async def flush(self) -> None:
         """Makes every change that has returned durable."""
@@ -236,7 +253,16 @@ class Device(ABC):
     async def _trim(self, offset: int, length: int) -> None:
         return
 
-    async def _copy_from(
+    async def _copy_ranges(self, source: "Device", ranges: Copies) -> None:
+        async def move(places: Segments, destinations: Segments) -> None:
+            await self._write_segments(destinations, await source.read_segments(places))
+
+        singles, tables = copies.by_length(ranges)
+        for copy in singles:
+            await self._copy_range(source, *copy)
+        await run_all((move(*pair) for pair in tables), _PIECES_AT_ONCE)
+
+    async def _copy_range(
         self, source: "Device", source_offset: int, offset: int, length: int
     ) -> None:
         shift = offset - source_offset
@@ -245,8 +271,8 @@ class Device(ABC):
                 await self._zero(extent.offset + shift, extent.length, False, False)
             else:
                 pieces = chunks(extent.offset, extent.length, _PIECE)
-                copies = (self._copy_piece(source, at, at + shift, size) for at, size in pieces)
-                await run_all(copies, _PIECES_AT_ONCE)
+                moves = (self._copy_piece(source, at, at + shift, size) for at, size in pieces)
+                await run_all(moves, _PIECES_AT_ONCE)
 
     async def _copy_piece(
         self, source: "Device", source_offset: int, offset: int, length: int

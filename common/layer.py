@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job
 from bassline.common.errors import BasslineError
@@ -22,6 +23,9 @@ class Layer(Device):
 
     async def origin(self) -> Device:
         return await self._pass(self.lower.origin())
+
+    async def can_offload(self, source: Device) -> bool:
+        return await self._pass(self.lower.can_offload(source))
 
     @property
     def online(self) -> bool:
@@ -56,10 +60,8 @@ class Layer(Device):
     async def _trim(self, offset: int, length: int) -> None:
         await self._pass(self.lower.trim(offset, length), changing=True)
 
-    async def _copy_from(
-        self, source: Device, source_offset: int, offset: int, length: int
-    ) -> None:
-        await self._pass(self.lower.copy_from(source, source_offset, offset, length), changing=True)
+    async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
+        await self._pass(self.lower.copy_ranges(source, ranges), changing=True)
 
     async def _flush(self) -> None:
         await self._pass(self.lower.flush())

@@ -27,7 +27,13 @@ from bassline.common.names import check_volume_name
 from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.common.wire import messages, sparse
 from bassline.common.wire.frames import Flag, Frame, Op, error_reply
-from bassline.common.wire.messages import COPY_SOURCE, EXTENT_LIMIT, VOLUME_SEGMENT, Message
+from bassline.common.wire.messages import (
+    COPY_RANGE,
+    COPY_SOURCE,
+    EXTENT_LIMIT,
+    VOLUME_SEGMENT,
+    Message,
+)
 from bassline.target.access import Grant
 from bassline.target.across import AcrossReader
 from bassline.target.leases import Application, Holder, Lease, Leases, Resumption
@@ -245,6 +251,16 @@ class Requests:
         with (source := self._lease(handle)):
             await lease.device.copy_from(source.device, source_offset, frame.offset, frame.length)
 
+    async def _copy_ranges(self, lease: Lease, frame: Frame) -> None:
+        _require_at_most(frame.length, MAX_COPY, "bytes in a copy")
+        count, ragged = divmod(len(frame.payload), COPY_RANGE.size)
+        _require_at_most(count, MAX_SEGMENTS, "segments in a request")
+        ranges = [] if ragged else list(COPY_RANGE.iter_unpack(frame.payload))
+        if ragged or sum(length for _, _, length in ranges) != frame.length:
+            raise InvalidError("the ranges do not add up to the length of the copy")
+        with (source := self._lease(frame.offset)):
+            await lease.device.copy_ranges(source.device, ranges)
+
     async def _resize(self, lease: Lease, frame: Frame) -> None:
         await lease.device.resize(frame.length)
 
@@ -272,6 +288,7 @@ _CHANGES: dict[int, Callable[[Requests, Lease, Frame], Awaitable[None]]] = {
     Op.ZERO: Requests._zero,
     Op.TRIM: Requests._trim,
     Op.COPY: Requests._copy,
+    Op.COPY_RANGES: Requests._copy_ranges,
     Op.RESIZE: Requests._resize,
 }
 

@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self, TypeVar, TypeVarTuple
 
+from bassline.common import copies
 from bassline.common.buffers import scratch
+from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.disk.file import File
 from bassline.common.disk.lookups import look_up
@@ -98,17 +100,20 @@ class FileDevice(Device):
         async with self._hold(offset, offset + length):
             await self._call(self._writers, "trim", self.file.trim, offset, length)
 
-    async def _copy_from(
-        self, source: Device, source_offset: int, offset: int, length: int
-    ) -> None:
+    async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
         if not isinstance(source, FileDevice):
-            await super()._copy_from(source, source_offset, offset, length)
+            await super()._copy_ranges(source, ranges)
             return
-        arguments = source.file, source_offset, offset, length
+        singles, tables = copies.by_length(ranges)
         with source._in_use():
-            async with self._hold(offset, offset + length):
-                await self._call(self._writers, "copy to", self.file.copy_from, *arguments)
-        self._unflushed += length
+            async with self._blocks.scattered([copy[1:] for copy in ranges], self.file.block):
+                if singles:
+                    await self._call(self._writers, "copy to", self.file.copy, source.file, singles)
+                # A source that is cold must not keep the one writing thread waiting.
+                for places, destinations in tables:
+                    data = await source._read_segments(places)
+                    await self._call(self._writers, "copy to", self.file.write, destinations, data)
+        self._unflushed += sum(length for _, _, length in ranges)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         return await self._call(self._readers, "map", self.file.extents, offset, length, limit)

@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
+from bassline.common.copies import Copies
 from bassline.common.device import Extent
 from bassline.common.disk.locks import lock_image
 from bassline.common.disk.paths import path_descriptor, path_of, sync_folder
@@ -135,7 +136,11 @@ class File:
         start = min(offset + -offset % self._sector, end)
         return start, max(end - end % self._sector, start)
 
-    def copy_from(self, source: "File", source_offset: int, offset: int, length: int) -> None:
+    def copy(self, source: "File", ranges: Copies) -> None:
+        for copy in ranges:
+            self._copy_range(source, *copy)
+
+    def _copy_range(self, source: "File", source_offset: int, offset: int, length: int) -> None:
         shift, end = offset - source_offset, source_offset + length
         while source_offset < end:
             for start, size, hole in source.extents(source_offset, end - source_offset):

@@ -52,6 +52,7 @@ class Op(IntEnum):
     RESIZE = 0x29
     READ_ACROSS = 0x2A
     WRITE_SPARSE = 0x2B
+    COPY_RANGES = 0x2C
 
     REPLY = 0x80
 

@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 # The source's handle and offset.
 COPY_SOURCE = struct.Struct("<HQ")
+# A source offset, an offset and a length.
+COPY_RANGE = struct.Struct("<QQI")
 # A segment of a read across volumes: a handle, an offset and a length.
 VOLUME_SEGMENT = struct.Struct("<HQI")
 # How many extents are wanted.

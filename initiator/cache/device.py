@@ -16,10 +16,11 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 `_order` is always taken first, and neither write-back nor the backlog of writes ever takes it.
 """
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
 from bassline.common.buffers import scratch
+from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job
 from bassline.common.errors import StorageError
@@ -127,7 +128,7 @@ class CachedDevice(Layer):
                 raise outage.with_traceback(None)
             self._offline_writes += 1
         elif len(data) >= _BULK and self._writes_around(offset, len(data)):
-            await self._replace(offset, len(data), lambda: self.lower.write(offset, data))
+            await self._replace([(offset, len(data))], lambda: self.lower.write(offset, data))
             return
         if self._order.claims and self._order.touches(offset, offset + len(data)):
             async with self._order.exclusive(offset, offset + len(data)):
@@ -156,38 +157,37 @@ class CachedDevice(Layer):
             await self._write(offset, bytes(length))
         else:
             await self._replace(
-                offset,
-                length,
+                [(offset, length)],
                 lambda: self.lower.zero(offset, length, allocate=allocate, fast=fast),
             )
 
     async def _trim(self, offset: int, length: int) -> None:
-        await self._replace(offset, length, lambda: self.lower.trim(offset, length))
+        await self._replace([(offset, length)], lambda: self.lower.trim(offset, length))
 
-    async def _copy_from(
-        self, source: Device, source_offset: int, offset: int, length: int
+    async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
+        parts = [copy[1:] for copy in ranges]
+        await self._replace(parts, lambda: self.lower.copy_ranges(source, ranges))
+
+    async def _replace(
+        self, parts: Sequence[tuple[int, int]], change: Callable[[], Job[None]]
     ) -> None:
-        await self._replace(
-            offset, length, lambda: self.lower.copy_from(source, source_offset, offset, length)
-        )
-
-    async def _replace(self, offset: int, length: int, change: Callable[[], Job[None]]) -> None:
-        """Changes a range on the device below, and forgets what the cache held of it."""
-        async with self._alone(offset, offset + length):
+        """Changes ranges on the device below, and forgets what the cache held of them."""
+        async with self._alone(parts):
             failed = True
             try:
                 await change()
                 failed = False
             finally:
-                self._shelf.discard(offset, length, keep_dirty=failed)
+                for offset, length in parts:
+                    self._shelf.discard(offset, length, keep_dirty=failed)
         self.write_back.note_write()
 
     @asynccontextmanager
-    async def _alone(self, start: int, end: int) -> AsyncIterator[None]:
-        """After every earlier write, before any later one, and with no transfer in the range."""
-        async with self._order.exclusive(start, end):
+    async def _alone(self, parts: Sequence[tuple[int, int]]) -> AsyncIterator[None]:
+        """After every earlier write, before any later one, and with no transfer of their pages."""
+        async with self._order.scattered(parts):
             await self._backlog.passed()
-            async with self._transfers.exclusive(start, end):
+            async with self._transfers.scattered(parts, PAGE):
                 try:
                     yield
                 finally:
@@ -220,7 +220,7 @@ class CachedDevice(Layer):
         await self._fetcher.fetch(offset, min(length, self._memory.size // 2))
 
     async def _resize(self, size: int) -> None:
-        async with self._alone(0, MAX_VOLUME_SIZE):
+        async with self._alone([(0, MAX_VOLUME_SIZE)]):
             try:
                 await self._resize_lower(size)
             finally:

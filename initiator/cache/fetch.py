@@ -93,7 +93,7 @@ class Fetcher:
         wanted = Segments.of([want[:2] for want in batch])
         start, end = wanted.start // PAGE * PAGE, wanted.end + -wanted.end % PAGE
         try:
-            async with self._transfers.shared(start, end):
+            async with self._transfers.shared(start, end, wanted):
                 await self._memory.pins.take(pages)
                 try:
                     unserved = await self._fill(batch, wanted, pages)

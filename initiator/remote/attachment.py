@@ -151,7 +151,9 @@ class Attachment:
 
     def _send(self, connection: Connection, request: Request) -> asyncio.Future[Frame]:
         op, offset, length, data, table, flags, source = request
-        if source is not None:
+        if source is not None and op == Op.COPY_RANGES:
+            offset = source[0].handle
+        elif source is not None:
             data = COPY_SOURCE.pack(source[0].handle, source[1])
         return connection.call(Frame(op, self.handle, offset, length, data, flags), table)
 

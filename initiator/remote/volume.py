@@ -5,16 +5,18 @@ covers it. One that has not been acknowledged when the connection ends is simply
 """
 
 from contextlib import suppress
-from typing import Self
+from itertools import starmap
+from typing import Self, TypeGuard
 
+from bassline.common.copies import Copies, batches
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Rounds, Waiters, run_all
 from bassline.common.errors import BasslineError, InvalidError, ProtocolError, StorageError
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
-from bassline.common.segments import Buffer, Segments, chunks
+from bassline.common.segments import Buffer, Segments
 from bassline.common.wire import sparse
 from bassline.common.wire.frames import Flag, Frame, Op
-from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
+from bassline.common.wire.messages import COPY_RANGE, EXTENT_LIMIT, decode_extents
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.journal import Journal, JournalSpace, Request
 from bassline.initiator.remote.session import Session
@@ -148,11 +150,15 @@ class RemoteVolume(Device):
     async def _trim(self, offset: int, length: int) -> None:
         await self._change(Request(Op.TRIM, offset, length), offset + length)
 
-    async def _copy_from(
-        self, source: Device, source_offset: int, offset: int, length: int
-    ) -> None:
-        if not isinstance(source, RemoteVolume) or source.session is not self.session:
-            await super()._copy_from(source, source_offset, offset, length)
+    async def can_offload(self, source: Device) -> bool:
+        return self._is_neighbour(await source.origin())
+
+    def _is_neighbour(self, device: Device) -> TypeGuard["RemoteVolume"]:
+        return isinstance(device, RemoteVolume) and device.session is self.session
+
+    async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
+        if not self._is_neighbour(source):
+            await super()._copy_ranges(source, ranges)
             return
         # A source that can change may no longer hold these bytes by the time a journal is sent
         # again. Such a copy is made durable at once, with nothing older left to land on top.
@@ -160,10 +166,9 @@ class RemoteVolume(Device):
         if at_once:
             await source._flush()
             await self._flush()
-        for at, size in chunks(0, length, MAX_COPY):
-            origin = source.attachment, source_offset + at
-            request = Request(Op.COPY, offset + at, size, flags=at_once * Flag.FUA, source=origin)
-            await (self._alter if at_once else self._change)(request, offset + at + size)
+        for batch in batches(ranges, MAX_COPY):
+            request = _copying(source.attachment, batch)._replace(flags=at_once * Flag.FUA)
+            await (self._alter if at_once else self._change)(request, sum(batch[-1][1:]))
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
@@ -241,3 +246,11 @@ class RemoteVolume(Device):
         self.session.attachments.pop(self.attachment, None)
         self.session.closings += 1
         await self.attachment.close()
+
+
+def _copying(source: Attachment, ranges: Copies) -> Request:
+    if len(ranges) == 1:
+        source_offset, offset, length = ranges[0]
+        return Request(Op.COPY, offset, length, source=(source, source_offset))
+    table, total = b"".join(starmap(COPY_RANGE.pack, ranges)), sum(copy[2] for copy in ranges)
+    return Request(Op.COPY_RANGES, 0, total, table=table, source=(source, 0))

@@ -148,10 +148,32 @@ async def test_copy_from_sees_the_source_as_it_is_now(kind, origin):
     assert await reopened(kind, device) == model
 
 
+@pytest.mark.parametrize("origin", ["read-only", "writable", "elsewhere"])
+async def test_copy_ranges_leaves_the_bytes_between_them(kind, origin):
+    device, model = await kind.make("v", SIZE)
+    if origin == "elsewhere":
+        source = MemoryDevice(original := bytearray(range(256)) * 4096)
+        assert not await device.can_offload(source)
+    else:
+        source, original = await kind.make("source", MIB, read_only=origin == "read-only")
+    model[4190:4620] = b"x" * 430
+    await device.write(4190, b"x" * 430)
+    ranges = [(70, 4096, 100), (9, 4606, 3586), (0, 8192, 0), (5, 9000, 200_000), (1, 300_000, 1)]
+    await device.copy_ranges(source, ranges)
+    for start, offset, length in ranges:
+        model[offset : offset + length] = original[start : start + length]
+    assert await contents(device) == model
+    assert await reopened(kind, device) == model
+
+
 async def test_a_copy_may_not_overlap_itself(kind):
     device, _ = await kind.make("v", SIZE)
     with pytest.raises(InvalidError, match="overlap"):
         await device.copy_from(device, 0, 99, 100)
+    with pytest.raises(InvalidError, match="overlap itself"):
+        await device.copy_ranges(device, [(0, 100, 10), (109, 200, 10)])
+    with pytest.raises(InvalidError, match="ascend"):
+        await device.copy_ranges(MemoryDevice(bytes(20)), [(0, 100, 10), (10, 109, 10)])
 
 
 def _ranged(device, offset, length):

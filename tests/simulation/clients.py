@@ -88,6 +88,7 @@ class Clients:
             self._map: 1,
             self._flush: rng.choice([1, 4]),
             self._copy_from_base: 1,
+            self._copy_ranges_from_base: 1,
             self._copy_from_writer: rng.choice([0, 1]),
             self._resize: rng.choice([0, 1]),
         }
@@ -170,6 +171,18 @@ class Clients:
             start = self._rng.randint(0, FIXED - length)
             request = volume.device.copy_from(self._base.device, start, offset, length)
             return volume.model.change(offset, self._base.model.content[start:][:length], request)
+
+        await self._somewhere(volume, copy)
+
+    async def _copy_ranges_from_base(self, volume):
+        async def copy(offset, length):
+            edges = sorted(offset + self._rng.randint(0, length) for _ in range(8))
+            spans = [(a, b - a) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+            ranges = [(self._rng.randint(0, FIXED - size), at, size) for at, size in spans]
+            request = volume.device.copy_ranges(self._base.device, ranges)
+            for start, at, size in ranges:  # each begins before the request, and ends after it
+                request = volume.model.change(at, self._base.model.content[start:][:size], request)
+            await request
 
         await self._somewhere(volume, copy)
 

@@ -80,11 +80,11 @@ class _OrderedDevice(PowerLossDevice):
         async with self._order.exclusive(ranges[0][0], sum(ranges[-1])):
             return await super()._perform(op, segments, effect)
 
-    async def _copy_from(self, source, source_offset, offset, length):
+    async def _copy_ranges(self, source, ranges):
         def effect():
-            self._put([(offset, source.content[source_offset : source_offset + length])])
+            self._put([(to, source.content[at : at + size]) for at, to, size in ranges])
 
-        await self._perform("write", [(offset, length)], effect)
+        await self._perform("write", [copy[1:] for copy in ranges], effect)
 
     async def _flush(self):
         await super()._flush()

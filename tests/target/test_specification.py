@@ -66,6 +66,12 @@ def test_a_session_by_the_book(lab):
     assert call(0x20, offset=30, length=5, **volume) == b"h\0ll\0"
     call(0x24, offset=7, length=1, **volume)
     call(0x26, struct.pack("<HQ", opened["handle"], 10), offset=20, length=2, **volume)
+    copies = {"offset": opened["handle"], **volume}
+    ranges = struct.pack("<QQIQQI", 12, 40, 3, 10, 44, 2)
+    call(0x2C, ranges, length=5, **copies)
+    assert call(0x20, offset=40, length=6, **volume) == b"llo\0he"
+    for wrong, length in [(ranges, 4), (ranges[:-1], 3), (ranges[20:] + ranges[:20], 5)]:
+        call(0x2C, wrong, length=length, status=3, **copies)
     call(0x29, length=1 << 20, **volume)
     call(0x25, offset=4096, length=4096, **volume)
     call(0x27, **volume)
