@@ -21,6 +21,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import accumulate
 
+from bassline.common.buffers import scratch
 from bassline.common.device import Device
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError
@@ -34,7 +35,8 @@ from bassline.initiator.qcow2.image import Caches
 from bassline.initiator.qcow2.index import SLICE, Index
 
 _DATA, _ZERO, _ASK, _TAG = 1, 2, 3, 3
-_OFFSET = (1 << MEMBER_BITS) - 1 & ~_TAG
+_WITHIN = (1 << MEMBER_BITS) - 1
+_OFFSET = _WITHIN & ~_TAG
 
 ZEROS = -1
 """What address_now() gives for bytes that are in no file."""
@@ -67,6 +69,11 @@ class Backing:
         self._largest = [0, *accumulate((m.facts.size for m in members), max)]
         self.reach = self._largest[-1]
         """No layer has a byte past this."""
+        self._local = {
+            number: member.file
+            for number, member in enumerate(members, 1)
+            if type(member.file).read_now is not Device.read_now
+        }
         self._corrections: dict[int, int] = {}
 
     def address_now(self, offset: int, length: int) -> int:
@@ -80,6 +87,12 @@ class Backing:
         if entry & _TAG == _DATA:
             return entry - _DATA + offset - (granule << self.bits)
         return ZEROS if entry & _TAG == _ZERO else 0
+
+    def read_now(self, address: int, length: int) -> Buffer | None:
+        """From a local layer, if the kernel has it at hand: the byte cache would not keep it."""
+        if (file := self._local.get(address >> MEMBER_BITS)) is None:
+            return None
+        return data if file.read_now(address & _WITHIN, data := scratch(length)) else None
 
     async def runs(self, offset: int, end: int) -> list[Run]:
         """Any range. None of the runs is BELOW."""

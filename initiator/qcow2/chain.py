@@ -118,6 +118,8 @@ class Chain(Device):
             elif place == BELOW and (address := view.backing.address_now(offset, length)):
                 if address == ZEROS:
                     return bytes(length)
+                if (data := view.backing.read_now(address, length)) is not None:
+                    return data
                 return await view.backing.bundle.read(address, length)
             return await view.read(offset, length)
 
