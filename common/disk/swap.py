@@ -8,7 +8,7 @@ import ctypes
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from bassline.common.disk.file import File
@@ -17,6 +17,7 @@ from bassline.common.errors import ExistsError, InvalidError
 
 SPARE_SUFFIX = ".swapping"
 
+_ACL = "system.posix_acl_access"
 _AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
 _NO_EXCHANGE = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
@@ -41,16 +42,33 @@ def not_neighbours(a: object, b: object) -> InvalidError:
 
 @contextmanager
 def held_for_swap(names: dict[int, str]) -> Iterator[None]:
-    """Locks the files behind two O_PATH descriptors, and makes their contents durable."""
+    """Locks the files behind two O_PATH descriptors, and makes their contents durable.
+
+    The second gets the first's owner and permissions, so that the name stays usable by its users.
+    """
     if os.path.sameopenfile(*names):
         raise InvalidError(f"{' and '.join(names.values())} are the same file")
     with ExitStack() as stack:
-        for fd, name in names.items():
-            file = stack.enter_context(closing(File(fd, name, writable=True)))
+        files = [stack.enter_context(closing(File(*each, writable=True))) for each in names.items()]
+        for file in files:
             if file.is_block_device:
-                raise InvalidError(f"{name} is a block device, and only files can swap names")
+                raise InvalidError(f"{file.name} is a block device, and only files can swap names")
+        _pass_access_on(*(file.fd for file in files))
+        for file in files:
             file.sync()
         yield
+
+
+def _pass_access_on(old: int, new: int) -> None:
+    """As far as we are allowed to, and the file system has such things."""
+    status = os.fstat(old)
+    with suppress(OSError):
+        os.fchown(new, -1, status.st_gid)
+        os.fchown(new, status.st_uid, -1)
+    with suppress(OSError):
+        os.fchmod(new, status.st_mode & 0o777)
+    with suppress(OSError):
+        os.setxattr(new, _ACL, os.getxattr(old, _ACL))
 
 
 def exchange(a: Path, b: Path) -> None:

@@ -41,3 +41,11 @@ def test_each_step_is_synced_and_leaves_both_files_a_name(tmp_path, monkeypatch,
         swap.swap_files(a, b)
     assert {"old", "new"} <= {path.read_text() for path in tmp_path.iterdir()}
     assert (tmp_path / "b.swapping").exists() == (syncs == 1)
+
+
+def test_the_first_name_keeps_its_permissions(tmp_path):
+    (a := tmp_path / "a").touch()
+    (b := tmp_path / "b").touch(0o600)
+    a.chmod(0o664)
+    swap.swap_files(a, b)
+    assert a.stat().st_mode == b.stat().st_mode == 0o100664
