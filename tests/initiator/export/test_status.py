@@ -90,7 +90,7 @@ def test_both_daemons_serve_metrics(export):
     assert value(ours, "bassline_export_written_bytes_total") == 4096
     assert value(ours, "bassline_export_state", state="connected") == 1
     assert value(ours, "bassline_export_request_seconds_count", op="write") == 1
-    assert value(theirs, "bassline_target_requests_total", op="flush") == 1
+    assert value(theirs, "bassline_target_requests_total", op="write") == 1
     assert value(theirs, "bassline_target_leases") == 1
     sent = value(ours, "bassline_export_wire_sent_bytes_total")
     assert value(theirs, "bassline_target_received_bytes_total") == pytest.approx(sent, abs=100)
