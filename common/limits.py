@@ -89,3 +89,13 @@ QCOW2_MAX_SNAPSHOTS = 65536
 # What a check reads to find the L2 tables of snapshots, and the clusters of bitmaps: enough for
 # 16,000 snapshots of 1 TiB. They could all overlap, so the file's size is no bound.
 QCOW2_MAX_SIDE_TABLES = 256 * MIB
+
+# Overlays.
+
+# Runs of written bytes in blocks that wait for their copy: 30 MiB of memory, and 5 MiB of journal.
+# With this many, a write to part of a block waits for the lower layer.
+OVERLAY_MAX_PENDING = 262144
+# Regions are numbered in 32 bits, which would allow almost eight times this.
+OVERLAY_MAX_SIZE = 1 << 50
+# Pages of the file are numbered in 32 bits, and a sparse file has one for every block.
+OVERLAY_MAX_SPARSE_SIZE = 15 << 40

@@ -13,11 +13,11 @@ from bassline.common.segments import Buffer
 from bassline.initiator.qcow2.backing import ZEROS
 from bassline.initiator.qcow2.entries import Kind
 from bassline.initiator.qcow2.stack import Stack
-from bassline.initiator.qcow2.traffic import Traffic
 from bassline.initiator.qcow2.view import BELOW
 from bassline.initiator.qcow2.writer import Writer
 from bassline.initiator.source import Source
 from bassline.initiator.storage import Storage
+from bassline.initiator.traffic import Traffic
 
 # A look for extents starts this many doublings short of a step, since one may be all it needs.
 _FIRST_LOOK = 9

@@ -14,7 +14,7 @@ from bassline.common.segments import Buffer
 from bassline.initiator.qcow2 import header as headers
 from bassline.initiator.qcow2.entries import Kind, Run, compressed_extent
 from bassline.initiator.qcow2.header import MAX_FILE_SIZE, DamagedError, Header
-from bassline.initiator.qcow2.recent import Recent
+from bassline.initiator.recent import Recent
 
 _USUAL_HEADER = 1024
 

@@ -8,11 +8,12 @@ from typing import Self
 
 from bassline.common.device import Device
 from bassline.common.errors import InvalidError, UnsupportedError
+from bassline.initiator.atomic import write_header
 from bassline.initiator.qcow2 import header as headers
 from bassline.initiator.qcow2.ancestor import Member
 from bassline.initiator.qcow2.backing import Backing
 from bassline.initiator.qcow2.entries import host_offset
-from bassline.initiator.qcow2.file import ImageFile, write_header
+from bassline.initiator.qcow2.file import ImageFile
 from bassline.initiator.qcow2.header import SECTOR, DamagedError, Link
 from bassline.initiator.qcow2.image import Caches, Image
 from bassline.initiator.qcow2.opening import close_backing, open_backing

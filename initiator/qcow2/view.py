@@ -21,7 +21,7 @@ from bassline.initiator.qcow2.file import ImageFile
 from bassline.initiator.qcow2.header import DamagedError
 from bassline.initiator.qcow2.image import Caches
 from bassline.initiator.qcow2.tables import Tables
-from bassline.initiator.qcow2.traffic import Traffic
+from bassline.initiator.traffic import Traffic
 
 BELOW = -1
 """What place_now() gives for bytes that the top does not have."""

@@ -1,0 +1,32 @@
+"""Replacing the first sector of a file in one piece."""
+
+from bassline.common.device import Device
+from bassline.common.segments import Buffer
+
+
+async def write_header(device: Device, sector: bytes) -> None:
+    """Durably, and whole or not at all.
+
+    Of a write, the cache would send each changed field on its own, and a crash could come between
+    them. A copy goes around the cache.
+    """
+    await device.copy_from(_Constant(sector), 0, 0, len(sector))
+    await device.flush()
+
+
+class _Constant(Device):
+    def __init__(self, content: bytes) -> None:
+        super().__init__("a header", len(content), read_only=True)
+        self._content = content
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        return self._content[offset : offset + length]
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        raise AssertionError("a read-only device was written to")
+
+    async def _flush(self) -> None:
+        return
+
+    async def _release(self) -> None:
+        return
