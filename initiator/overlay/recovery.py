@@ -32,6 +32,9 @@ async def recover(blocks: Blocks, header: Header) -> Journal:
     await run_all(checks, min(len(regions), _TABLES_AT_ONCE))
     if not upper.read_only:
         await _take_census(blocks, journal)
+        # What a killed process left in the page cache may be all that makes a page seem free.
+        if journal.count or header.committing:
+            await upper.flush()
     return journal
 
 

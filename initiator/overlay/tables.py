@@ -74,8 +74,11 @@ class Tables:
     async def load(self, region: int) -> "array[int]":
         """Like now(), and what change() needs."""
         return self.changed.get(region) or await self._cache.load(
-            region, 4 * self._blocks, partial(self.read, region)
+            region, 4 * self._blocks, partial(self._fetch, region)
         )
+
+    async def _fetch(self, region: int) -> "array[int]":
+        return self.changed.get(region) or await self.read(region)
 
     def change(self, table: "array[int]", block: int, entry: int) -> None:
         region, index = divmod(block, self._blocks)

@@ -90,7 +90,7 @@ class Writer:
         blocks, size = self._blocks, self._blocks.block_size
         low, high = start + -start % size, end - end % size
         for edge in [(start, end)] if low > high else [(start, low), (high, end)]:
-            if edge[0] < edge[1] and await blocks.runs(*edge) != [(*edge, ZEROS)]:
+            if edge[0] < edge[1] and not await self._stays_zero(*edge):
                 await self.write(edge[0], edge[1] - edge[0], None)
         if low >= high:
             return
@@ -115,6 +115,12 @@ class Writer:
                 await self._zero_locked(region, span, allocate)
             finally:
                 blocks.unlock(span)
+
+    async def _stays_zero(self, start: int, end: int) -> bool:
+        """A gap does not: its copy may have read the lower layer before that was hidden."""
+        runs = await self._blocks.runs(start, end)
+        moving = self._blocks.transits.get(start >> self._blocks.bits)
+        return not moving and runs == [(start, end, ZEROS)]
 
     def _clip(self, region: int, start: int, end: int) -> tuple[int, int]:
         size = self._blocks.region_size

@@ -13,6 +13,8 @@ from bassline.initiator import Initiator, Settings
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.opener import Opener
+from bassline.initiator.overlay.device import Overlay
+from bassline.initiator.overlay.layout import Origin, format_overlay
 from bassline.initiator.qcow2.create import Layout, create_image
 from bassline.initiator.qcow2.header import Link
 from bassline.target.folder import FolderStore
@@ -118,6 +120,40 @@ async def qcow2(stack, folder, *, on_target=False, layers=1, **layout):
     return open_, create
 
 
+async def overlay(stack, folder, *, kind, over="raw", on_target=False):
+    """Over a raw volume, a qcow2 image on one, or an overlay on one that has copies pending."""
+    opener = await stack.enter_async_context(Opener(Settings(cache_size=512 * KIB)))
+    locate = folder.joinpath
+    if on_target:
+        locate = (await stack.enter_async_context(served(FolderStore(folder)))).source
+
+    async def open_file(name, read_only):
+        return opener.cached(await opener.open_uncached(locate(name), read_only=read_only))
+
+    async def open_layer(name, layer, read_only):
+        if layer == "bcow" and over == "overlay":
+            lower = await open_layer(name, "middle", read_only=True)
+        else:
+            below = f"{name}.qcow2" if over == "qcow2" else f"{name}.raw"
+            lower = await opener.open(locate(below), read_only=True)
+        return await Overlay.open(await open_file(f"{name}.{layer}", read_only), lower)
+
+    async def create(name, content):
+        (folder / f"{name}.raw").write_bytes(content)
+        if over == "qcow2":
+            below = Link(f"{name}.raw", "raw")
+            await create_image(opener, locate(f"{name}.qcow2"), len(content), Layout(), below)
+        for layer in ["middle", "bcow"] if over == "overlay" else ["bcow"]:
+            (folder / f"{name}.{layer}").touch()
+            async with await open_file(f"{name}.{layer}", read_only=False) as upper:
+                await format_overlay(upper, len(content), kind, Origin(name, "raw", b""))
+        if over == "overlay":
+            async with await open_layer(name, "middle", read_only=False) as middle:
+                await middle.write(1000, bytes(content[1000:30_000]))
+
+    return lambda name, read_only: open_layer(name, "bcow", read_only), create
+
+
 MAKERS = {
     "file": local,
     "direct": partial(local, direct=True),
@@ -131,6 +167,9 @@ MAKERS = {
     "qcow2": qcow2,
     "qcow2-remote": partial(qcow2, on_target=True, version=2, cluster_size=4 * KIB),
     "qcow2-chain": partial(qcow2, on_target=True, layers=3, extended_l2=True),
+    "overlay-multi": partial(overlay, kind="multi", on_target=True),
+    "overlay-single": partial(overlay, kind="single", over="qcow2"),
+    "overlay-sparse": partial(overlay, kind="sparse", over="overlay"),
 }
 
 
