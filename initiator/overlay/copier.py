@@ -9,10 +9,13 @@ It is therefore used only for as long as such requests are quick.
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from operator import itemgetter
 from time import monotonic
 
+from bassline.common.device import Device
 from bassline.common.eager import Rounds, Waiters, launch, run_all
 from bassline.common.errors import BasslineError, InvalidError
 from bassline.common.limits import KIB, MIB, OVERLAY_MAX_PENDING
@@ -21,6 +24,7 @@ from bassline.initiator.overlay import spans
 from bassline.initiator.overlay.blocks import Blocks
 from bassline.initiator.overlay.commits import Commits
 from bassline.initiator.overlay.layout import PAGE
+from bassline.initiator.overlay.locating import Piece, locate
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +41,7 @@ _SLOW_SECONDS, _WARY_SECONDS = 0.5, 60.0
 # A reader finishes this much of a large block around what it wants.
 _READER_SHARE = 64 * KIB
 
+Span = tuple[int, int]
 Gap = tuple[int, int, int]
 """Start, end, and place in the upper file."""
 
@@ -153,14 +158,16 @@ class Copier:
                 failures[:] = [error]
 
         self._require_running()
-        offload = await upper.can_offload(lower)
+        on_target = await upper.can_offload(upper)
         for batch in self._batches():
             if outage := upper.outage or lower.outage:
                 raise outage.with_traceback(None)
             if self._commits.crowded:
                 await self._commits.flush()
-            if not (offload and monotonic() >= self._wary_until and await self._offload(batch)):
-                await run_all((copy(*span) for span in batch), min(len(batch), _SPANS_AT_ONCE))
+            rest = batch
+            if on_target and monotonic() >= self._wary_until:
+                rest = await self._offload(batch)
+            await run_all((copy(*span) for span in rest), min(len(rest), _SPANS_AT_ONCE))
             if self._blocks.transits.runs < OVERLAY_MAX_PENDING:
                 self._progress.wake()
             await asyncio.sleep(0)
@@ -168,7 +175,7 @@ class Copier:
         if failures:
             raise failures[0]
 
-    def _batches(self) -> Iterator[list[tuple[int, int]]]:
+    def _batches(self) -> Iterator[list[Span]]:
         blocks, batch, total = self._blocks, [], 0
         for region in sorted(blocks.transits.regions):
             bounds: list[int] = []
@@ -207,7 +214,7 @@ class Copier:
             self._require_running()
             known = set(ours)
             gaps = [gap for gap in self._gaps(start, end) if gap[0] >> blocks.bits in known]
-            if gaps := sorted(gaps, key=_place):
+            if gaps := sorted(gaps, key=itemgetter(2)):
                 segments = Segments.of((place, high - low) for low, high, place in gaps)
                 parts = b"".join([data[low - start : high - start] for low, high, _ in gaps])
                 await blocks.upper.write_segments(segments, parts)
@@ -225,31 +232,49 @@ class Copier:
                 data[low - start : high - start] = await below.device.read(low, high - low)
         return data
 
-    async def _offload(self, batch: list[tuple[int, int]]) -> bool:
-        """False if any of it is left to do."""
+    async def _offload(self, batch: list[Span]) -> list[Span]:
+        """Gives what is left to do."""
         blocks, bits = self._blocks, self._blocks.bits
-        ours = sorted(
-            {b for low, high in batch for b in range(low >> bits, (high - 1 >> bits) + 1)}
-        )
-        await blocks.lock(ours)
-        began = monotonic()
         try:
-            self._require_running()
-            plain = [span for span in batch if blocks.below.shows_all(*span)]
-            gaps = sorted((gap for span in plain for gap in self._gaps(*span)), key=_place)
-            ranges = [(low, place, high - low) for low, high, place in gaps]
-            await blocks.upper.copy_ranges(blocks.below.device, ranges)
-            await self._mark_filled(plain, ours)
+            located = await self._locate(batch)
+            ours = sorted({b for a, z in located for b in range(a >> bits, (z - 1 >> bits) + 1)})
+            await blocks.lock(ours)
+            began = monotonic()
+            try:
+                self._require_running()
+                plain = [span for span in located if blocks.below.shows_all(*span)]
+                await self._copy_on_target([piece for span in plain for piece in located[span]])
+                await self._mark_filled(plain, ours)
+            finally:
+                blocks.unlock(ours)
+            if monotonic() - began < _SLOW_SECONDS:
+                return sorted(set(batch).difference(plain))
         except BasslineError:
-            self._wary_until = monotonic() + _WARY_SECONDS
-            return False
-        finally:
-            blocks.unlock(ours)
-        if monotonic() - began > _SLOW_SECONDS:
-            self._wary_until = monotonic() + _WARY_SECONDS
-        return len(plain) == len(batch)
+            pass  # reading says which part is to blame
+        self._wary_until = monotonic() + _WARY_SECONDS
+        return batch
 
-    async def _mark_filled(self, filled: list[tuple[int, int]], ours: Sequence[int]) -> None:
+    async def _locate(self, batch: list[Span]) -> dict[Span, list[Piece]]:
+        """The spans that lie wholly on the upper layer's target."""
+        below, located = self._blocks.below, {}
+        near: dict[Device, bool] = {}
+        for span in batch:
+            if below.shows_all(*span) and (pieces := await locate(below.device, *span)):
+                for piece in pieces:
+                    if piece.file not in near:
+                        near[piece.file] = await self._blocks.upper.can_offload(piece.file)
+                if all(near[piece.file] for piece in pieces):
+                    located[span] = pieces
+        return located
+
+    async def _copy_on_target(self, pieces: list[Piece]) -> None:
+        copies: dict[Device, list[tuple[int, int, int]]] = defaultdict(list)
+        for start, end, file, shift in pieces:
+            copies[file] += ((a + shift, place, z - a) for a, z, place in self._gaps(start, end))
+        for file, ranges in copies.items():
+            await self._blocks.upper.copy_ranges(file, sorted(ranges, key=itemgetter(1)))
+
+    async def _mark_filled(self, filled: list[Span], ours: Sequence[int]) -> None:
         blocks, bits, known = self._blocks, self._blocks.bits, set(ours)
         for start, end in filled:
             for block in range(start >> bits, (end - 1 >> bits) + 1):
@@ -262,7 +287,3 @@ class Copier:
     def _require_running(self) -> None:
         if self._stopped:
             raise InvalidError(f"{self._blocks.upper.name} is closed")
-
-
-def _place(gap: Gap) -> int:
-    return gap[2]

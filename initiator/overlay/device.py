@@ -14,6 +14,7 @@ from bassline.initiator.overlay.commits import Commits
 from bassline.initiator.overlay.copier import Copier
 from bassline.initiator.overlay.journal import Journal
 from bassline.initiator.overlay.layout import PAGE, Header, check_size, read_header, sparse_length
+from bassline.initiator.overlay.locating import Layered
 from bassline.initiator.overlay.recovery import recover
 from bassline.initiator.overlay.tables import LOWER, ZERO
 from bassline.initiator.overlay.writer import Writer
@@ -28,7 +29,7 @@ class BlockCounts(NamedTuple):
     """Those that were zeroed, and take no space."""
 
 
-class Overlay(Device):
+class Overlay(Layered):
     def __init__(self, header: Header, blocks: Blocks, journal: Journal) -> None:
         self.upper, self.lower = upper, lower = blocks.upper, blocks.below.device
         super().__init__(upper.name, header.size, read_only=upper.read_only)
@@ -36,7 +37,7 @@ class Overlay(Device):
         """As it was at opening."""
         if upper.stamp is not None and lower.stamp is not None:
             self.stamp = f"{upper.stamp}+{lower.stamp}"
-        self._blocks, self._visible = blocks, header.visible
+        self.blocks, self._visible = blocks, header.visible
         self._commits = Commits(blocks, journal, header.serial)
         self._copier = Copier(blocks, self._commits)
         self._writer = Writer(blocks, self._commits, self._copier)
@@ -57,7 +58,7 @@ class Overlay(Device):
 
     @property
     def pending_copies(self) -> int:
-        return self._blocks.transits.count
+        return self.blocks.transits.count
 
     async def settle(self) -> None:
         """Finishes every copy, durably."""
@@ -71,17 +72,17 @@ class Overlay(Device):
         Zeros past the end of the lower layer are left out.
         """
         self._check(0, 0)
-        return reader.changes(self._blocks, self.size)
+        return reader.changes(self.blocks, self.size)
 
     def changed_runs(self) -> AsyncIterator[Run]:
         """changes() as start, end, and place in `upper` or ZEROS. Good until the next change."""
         self._check(0, 0)
-        return reader.changed_runs(self._blocks, self.size)
+        return reader.changed_runs(self.blocks, self.size)
 
     async def count_blocks(self) -> BlockCounts:
         """It reads every table."""
         self._check(0, 0)
-        blocks, upper = self._blocks, 0
+        blocks, upper = self.blocks, 0
         for region in blocks.touched(0, self.size):
             table = await blocks.tables.load(region)
             upper += len(table) - table.count(LOWER) - table.count(ZERO)
@@ -117,12 +118,12 @@ class Overlay(Device):
     def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
         if self.closed or not 0 <= offset < offset + len(into) <= self.size:
             return False
-        if (place := self._blocks.place_now(offset, len(into))) > 0:
+        if (place := self.blocks.place_now(offset, len(into))) > 0:
             return self.upper.read_now(place, into)
         return place == BELOW and self.upper.online and self.lower.read_now(offset, into)
 
     async def _read(self, offset: int, length: int) -> Buffer:
-        blocks = self._blocks
+        blocks = self.blocks
         if (place := blocks.place_now(offset, length)) > 0:
             with blocks.traffic.current:
                 return await self.upper.read(place, length)
@@ -138,7 +139,7 @@ class Overlay(Device):
         return await reader.read(blocks, offset, offset + length)
 
     async def _write(self, offset: int, data: Buffer) -> None:
-        blocks = self._blocks
+        blocks = self.blocks
         if (place := blocks.place_now(offset, len(data))) > 0:
             with blocks.traffic.current:
                 await self.upper.write(place, data)
@@ -157,16 +158,16 @@ class Overlay(Device):
         if self.closed:
             self._copier.stop()
         await self._commits.flush()
-        if self.closed and not self._blocks.locked:
-            await self._blocks.space.cut()
+        if self.closed and not self.blocks.locked:
+            await self.blocks.space.cut()
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         await self.upper.wait_online()
-        return await reader.extents(self._blocks, offset, offset + length, limit)
+        return await reader.extents(self.blocks, offset, offset + length, limit)
 
     async def _prefetch(self, offset: int, length: int) -> None:
-        for step in self._blocks.steps(offset, offset + min(length, _MOST_PREFETCH)):
-            for start, end, place in await self._blocks.runs(*step):
+        for step in self.blocks.steps(offset, offset + min(length, _MOST_PREFETCH)):
+            for start, end, place in await self.blocks.runs(*step):
                 if place == BELOW:
                     await self.lower.prefetch(start, end - start)
                 elif place > 0:
@@ -175,7 +176,7 @@ class Overlay(Device):
     async def _resize(self, size: int) -> None:
         """The header decides. What lies past the size is cleared before the size takes it in."""
         check_size(size, self.header.kind)
-        blocks = self._blocks
+        blocks = self.blocks
         async with self._resizing:
             if growing := size > self.size:
                 await self._commits.flush()  # an earlier shrinking may not be durable
