@@ -95,6 +95,8 @@ QCOW2_MAX_SIDE_TABLES = 256 * MIB
 # Runs of written bytes in blocks that wait for their copy: 30 MiB of memory, and 5 MiB of journal.
 # With this many, a write to part of a block waits for the lower layer.
 OVERLAY_MAX_PENDING = 262144
+# Overlays on each other. A read passes through each in turn, and must fit in the call stack.
+OVERLAY_MAX_LAYERS = 32
 # Regions are numbered in 32 bits, which would allow almost eight times this.
 OVERLAY_MAX_SIZE = 1 << 50
 # Pages of the file are numbered in 32 bits, and a sparse file has one for every block.

@@ -19,6 +19,8 @@ from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
 from bassline.initiator.formats import Format, format_of, require_supported
 from bassline.initiator.opener import Opener
+from bassline.initiator.overlay.commit import put_runs
+from bassline.initiator.overlay.device import Overlay
 from bassline.initiator.qcow2.converting import convert_range
 from bassline.initiator.qcow2.create import Layout, format_image
 from bassline.initiator.source import RemoteSource, Source
@@ -85,9 +87,13 @@ async def copy_disk(
         preparing = asyncio.create_task(prepare())
         try:
             copy = await asyncio.shield(preparing)
-            await copy_contents(
-                original, copy, blank=fresh or to_image, on_target=on_target, progress=progress
-            )
+            blank = fresh or to_image
+            if on_target and isinstance(original, Overlay):
+                await _copy_layers(original, copy, blank=blank, progress=progress)
+            else:
+                await copy_contents(
+                    original, copy, blank=blank, on_target=on_target, progress=progress
+                )
             await detach(copy.flush())
         except BaseException as error:
             try:
@@ -129,10 +135,33 @@ async def _fit(copy: Device, size: int) -> None:
             ) from None
 
 
+async def _copy_layers(top: Overlay, copy: Device, *, blank: bool, progress: Progress) -> None:
+    """From the bottom up, since a target can copy from each layer's file but not from their sum."""
+    layers: list[tuple[Overlay, int]] = []
+    base: Device = top
+    shown = top.size
+    while isinstance(base, Overlay):
+        layers.append((base, shown))
+        base = base.lower
+        shown = min(shown, base.size)
+    await copy_contents(base, copy, blank=blank, on_target=True, progress=progress, size=shown)
+    if not blank:
+        await detach(copy.zero(shown, top.size - shown))
+    for layer, limit in reversed(layers):
+        await detach(put_runs(layer.changed_runs(), layer.upper, copy, limit, lambda _: None))
+
+
 async def copy_contents(
-    original: Device, copy: Device, *, blank: bool, on_target: bool, progress: Progress
+    original: Device,
+    copy: Device,
+    *,
+    blank: bool,
+    on_target: bool,
+    progress: Progress,
+    size: int | None = None,
 ) -> None:
     """`blank` says that the copy reads as zeros already. Cancelling takes effect between steps."""
+    total = original.size if size is None else size
     done = 0
     cancelled = False
 
@@ -142,12 +171,12 @@ async def copy_contents(
             await convert_range(original, copy, offset, length, on_target=on_target)
         elif not blank:
             await copy.zero(offset, length)
-        progress(done := done + length, original.size)
+        progress(done := done + length, total)
 
     at = 0
     try:
-        while at < original.size:
-            extents = await detach(original.extents(at, original.size - at))
+        while at < total:
+            extents = await detach(original.extents(at, total - at))
             steps = (
                 step(*piece, hole)
                 for offset, length, hole in extents

@@ -18,8 +18,8 @@ def format_of(source: Source, given: Format | None = None) -> Format:
 
 
 def require_supported(source: Source, given: Format | None) -> None:
+    """For what makes a disk of zeros, or a qcow2 image on top of one."""
     if format_of(source, given) == "bcow":
         raise UnsupportedError(
-            "this version cannot interpret bcow; "
-            f"give the format as raw to use the bytes of {source} as they are"
+            f"{source} would be an overlay, which only `bassline overlay create` makes or builds on"
         )

@@ -19,7 +19,7 @@ from bassline.common.wire.login import Terms
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import LegacyCachedDevice, WriteThrough
-from bassline.initiator.formats import Format, format_of, require_supported
+from bassline.initiator.formats import Format, format_of
 from bassline.initiator.remote.connection import Credentials, dial
 from bassline.initiator.remote.journal import JournalSpace
 from bassline.initiator.remote.session import Session
@@ -74,8 +74,11 @@ class Opener:
             from bassline.initiator.qcow2.chain import Chain
 
             device = await Chain.open(self, source, read_only=read_only, force=force)
+        elif format_of(source, format) == "bcow":
+            from bassline.initiator.overlay.opening import open_overlay
+
+            device = await open_overlay(self, source, read_only=read_only, force=force)
         else:
-            require_supported(source, format)
             device = self.cached(await self.open_uncached(source, read_only=read_only, force=force))
         return WriteThrough(device) if self.settings.cache == "writethrough" else device
 

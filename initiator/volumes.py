@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
-from bassline.common.errors import BasslineError, InvalidError
+from bassline.common.errors import BasslineError, ExistsError, InvalidError, NotFoundError
 from bassline.common.sizes import format_size
 from bassline.common.wire.frames import Op
 from bassline.common.wire.messages import Message
@@ -29,6 +29,10 @@ class Volume(NamedTuple):
 
 async def create(opener: Opener, source: Source, size: int, format: Format | None = None) -> int:
     """A disk of zeros. Gives its size, which for qcow2 is whole sectors."""
+    if format_of(source, format) == "bcow":
+        with suppress(NotFoundError):
+            await describe(opener, source)
+            raise ExistsError(f"{source} already exists")
     require_supported(source, format)
     if format_of(source, format) == "raw":
         await opener.create(source, size)

@@ -4,7 +4,7 @@ import asyncio
 import errno
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self, TypeVar, TypeVarTuple
 
@@ -47,7 +47,7 @@ class FileDevice(Device):
         self._sync_failure: BasslineError | None = None
         self._unflushed = 0
         self._users = 0
-        self._released = False
+        self._released = self._synced = False
         self._idle = Waiters()
 
     @classmethod
@@ -138,6 +138,7 @@ class FileDevice(Device):
                 with self._in_use():
                     await blocking(f"flush {self.name}", self.file.sync)
                 self._unflushed -= covered
+                self._synced |= covered > 0
                 return
             except BasslineError as error:
                 kind = NoSpaceError if isinstance(error, NoSpaceError) else StorageError
@@ -148,6 +149,9 @@ class FileDevice(Device):
         while self._users:
             await self._idle.wait()
         self._released = True
+        if self._synced and not self._unflushed:
+            with suppress(BasslineError):
+                await blocking(f"flush {self.name}", self.file.sync_times)
         await (look_up if self.read_only else blocking)(f"close {self.name}", self.file.close)
 
     async def _call(

@@ -210,6 +210,10 @@ class File:
         os.fdatasync(self.fd)
         self._note_modified(os.fstat(self.fd))
 
+    def sync_times(self) -> None:
+        """sync() lets a power loss set the time of change back, and overlays know a file by it."""
+        os.fsync(self.fd)
+
     def _note_modified(self, status: os.stat_result) -> None:
         self.modified_ns = 0 if self.is_block_device else status.st_mtime_ns
         """The contents' time of change at the last sync; 0 for a block device, which has none."""

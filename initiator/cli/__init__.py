@@ -17,6 +17,7 @@ _COMMANDS = {
     "volume": "volume",
     "copy": "copy",
     "image": "image",
+    "overlay": "overlay",
     "replay": "replay",
 }
 

@@ -23,6 +23,7 @@ _GAUGES = {
     "clients": "Open NBD connections.",
     "dirty_bytes": "Bytes that only the cache has.",
     "unflushed_bytes": "Bytes that have left the cache but are not yet durable.",
+    "pending_copies": "Blocks of an overlay that await the rest of their bytes from below.",
 }
 _STATES = "connected", "reconnecting", "failed", "fenced", "local"
 # From 4 µs to 69 s. Powers of two fall on the edges of our own buckets, so the counts are exact.

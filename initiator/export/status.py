@@ -10,11 +10,12 @@ from bassline.initiator.settings import Settings
 # "Recent" means this many seconds, or one more.
 _RECENT_SECONDS = 5
 _PERCENTILES = {"p50_us": 0.5, "p90_us": 0.9, "p99_us": 0.99, "p999_us": 0.999}
-# What a stack without a cache or a target does not count.
+# What a stack without a cache, a target or an overlay does not count.
 _ZEROS = dict.fromkeys(
     (
         "dirty_bytes",
         "unflushed_bytes",
+        "pending_copies",
         "cache_hits",
         "cache_misses",
         "wire_sent_bytes",

@@ -29,6 +29,22 @@ def mend(lower):
     del lower.gate
 
 
+async def test_a_copy_holds_up_only_the_requests_for_its_own_ranges(cache, lower):
+    source, between = MemoryDevice(b"s" * PAGE), bytes(lower.content[5 * PAGE : 6 * PAGE])
+    hold = Hold(source, "read")
+    copy = start(cache.copy_ranges(source, [(0, 0, 100), (0, 510, 100), (0, 9 * PAGE, 100)]))
+    await hold.reached.wait()
+    others = [start(cache.write(100, b"w" * 410)), start(cache.read(5 * PAGE, PAGE))]
+    later = start(cache.write(600, b"later"))
+    await settle()
+    assert [request.done() for request in (*others, later)] == [True, True, False]
+    hold.release()
+    await asyncio.gather(copy, later)
+    await cache.flush()
+    assert others[1].result() == between
+    assert lower.content[:610] == b"s" * 100 + b"w" * 410 + b"s" * 90 + b"later" + b"s" * 5
+
+
 @pytest.mark.parametrize("kind", [CachedDevice, LegacyCachedDevice])
 @pytest.mark.parametrize("seed", range(12))
 async def test_two_devices_in_one_small_cache_match_their_models(kind, seed):
