@@ -17,6 +17,7 @@ from bassline.initiator.qcow2.space import Space
 from bassline.initiator.qcow2.stack import relink
 from tests.support import qemu
 from tests.support.chains import SEEDS, cramp
+from tests.support.promises import Promises, assert_kept
 from tests.support.storage import PowerLossStorage, dump
 
 TOP, SIZE = Path("top.qcow2"), 256 * KIB
@@ -78,55 +79,6 @@ SCENES = {
     "resize": (TINY, plain, RESIZES),
     "refcount-table": (TINY, nearly_full, GROWTH),
 }
-
-
-class Promises:
-    """The values that each byte may have after a crash: `flushed`, or one of `since`."""
-
-    def __init__(self, content):
-        self.flushed, self.since = bytearray(content), []
-        self.sizes = {len(content)}
-
-    async def perform(self, device, verb, *where):
-        if verb == "flush":
-            await device.flush()
-            self._settle(device.size)
-        elif verb == "resize":
-            self.sizes.add(where[0])
-            self.since.append([where[0], bytes(max(device.size - where[0], 0)), False])
-            try:
-                await device.resize(*where)
-            finally:
-                self.flushed += bytes(max(where[0] - len(self.flushed), 0))
-            self._settle(device.size)
-        elif sum(where) <= device.size:  # which a resize that failed can prevent
-            offset, length = where
-            data = random.Random(offset).randbytes(length) if verb == "write" else bytes(length)
-            self.since.append(change := [offset, data, False])
-            await getattr(device, verb)(offset, data if verb == "write" else length)
-            change[2] = verb != "trim"
-
-    def _settle(self, size):
-        doubts = []
-        for offset, data, certain in self.since:
-            if certain:
-                self.flushed[offset : offset + len(data)] = data
-            else:
-                doubts.append([offset, data, False])
-        self.flushed, self.since, self.sizes = self.flushed[:size], doubts, {size}
-
-    def frozen(self):
-        return bytes(self.flushed), [change[:2] for change in self.since], set(self.sizes)
-
-
-def assert_kept(got, flushed, since, sizes):
-    assert len(got) in sizes
-    expected = bytearray(flushed[: len(got)].ljust(len(got), b"\0"))
-    for offset, data in since:
-        for at, value in enumerate(data[: max(len(got) - offset, 0)], offset):
-            if got[at] == value:
-                expected[at] = value
-    qemu.assert_same(got, expected)
 
 
 class Scene:
