@@ -1,0 +1,1 @@
+"""Container images: a file system that is fetched on demand, with a writable upper."""
