@@ -44,7 +44,7 @@ def test_ext4_on_nbd_client_outlives_a_killed_target(lab):
     guest.run(FILL.format("5 6 7 8") + "; dd if=/tmp/f8 of=/mnt/f8 bs=64k oflag=direct")
     target.kill()
     guest.run(FILL.format("9 10 11 12") + "; sync /mnt/f9 & syncing=$!")
-    guest.until("grep -q '[1-9]' /sys/block/nbd0/inflight")
+    guest.until("grep -q '^State:.D' /proc/$syncing/status")  # `inflight` leaves flushes out
     target, _ = serve_ext4(lab, guest, port)
     guest.run("wait $syncing && umount /mnt && nbd-client -d /dev/nbd0")
     assert "is back" in export.log
