@@ -18,6 +18,7 @@ _COMMANDS = {
     "copy": "copy",
     "image": "image",
     "overlay": "overlay",
+    "fs": "fs",
     "replay": "replay",
 }
 
