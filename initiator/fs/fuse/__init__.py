@@ -1,0 +1,1 @@
+"""FUSE, spoken directly on /dev/fuse, since the libraries do not offer passthrough."""
