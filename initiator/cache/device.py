@@ -16,6 +16,7 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 `_order` is always taken first, and neither write-back nor the backlog of writes ever takes it.
 """
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
@@ -52,6 +53,7 @@ class CachedDevice(Layer):
         self._memory = memory
         self._shelf = Shelf(memory.pages, lower.size, whole_pages=self.whole_pages)
         self._order, self._transfers = RangeLock(), RangeLock()
+        self._resizing = asyncio.Lock()
         self._fetcher = Fetcher(lower, self._shelf, memory, self._transfers)
         self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
         self._reads, self._writes = Streams(), Streams()
@@ -220,11 +222,14 @@ class CachedDevice(Layer):
         await self._fetcher.fetch(offset, min(length, self._memory.size // 2))
 
     async def _resize(self, size: int) -> None:
-        async with self._alone([(0, MAX_VOLUME_SIZE)]):
-            try:
-                await self._resize_lower(size)
-            finally:
-                self._shelf.resize(self.size)
+        """Growing takes a sync, which requests for the pages that stay whole need not wait for."""
+        async with self._resizing:
+            start = self.size // PAGE * PAGE if size >= self.size else 0
+            async with self._alone([(start, MAX_VOLUME_SIZE - start)]):
+                try:
+                    await self._resize_lower(size)
+                finally:
+                    self._shelf.resize(self.size)
 
     async def _release(self) -> None:
         await self.lower.abandon()  # which ends whatever is waiting for it

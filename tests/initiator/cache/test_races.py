@@ -45,6 +45,18 @@ async def test_a_copy_holds_up_only_the_requests_for_its_own_ranges(cache, lower
     assert lower.content[:610] == b"s" * 100 + b"w" * 410 + b"s" * 90 + b"later" + b"s" * 5
 
 
+async def test_growing_holds_up_no_request_below_the_old_end(cache, lower):
+    hold, size = Hold(lower, "resize"), cache.size
+    growing = start(cache.resize(2 * size))
+    await hold.reached.wait()
+    requests = [start(cache.write(size - 3, b"end")), start(cache.read(0, PAGE))]
+    await settle()
+    assert all(request.done() for request in requests)
+    hold.release()
+    await growing
+    assert await cache.read(size - 3, 5) == b"end\0\0"
+
+
 @pytest.mark.parametrize("kind", [CachedDevice, LegacyCachedDevice])
 @pytest.mark.parametrize("seed", range(12))
 async def test_two_devices_in_one_small_cache_match_their_models(kind, seed):
