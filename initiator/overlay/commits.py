@@ -8,12 +8,8 @@ lacks the records of blocks that have just settled, so its anchor waits for a th
 used again only after all that. None of it needs the lower layer.
 """
 
-import asyncio
-from contextlib import suppress
-
-from bassline.common.eager import Rounds, launch, run_all
-from bassline.common.errors import BasslineError
-from bassline.initiator.cache.writeback import MAX_AGE_SECONDS
+from bassline.common.eager import Rounds, run_all
+from bassline.initiator.flushtimer import FlushTimer
 from bassline.initiator.overlay import spans
 from bassline.initiator.overlay.blocks import Blocks
 from bassline.initiator.overlay.journal import (
@@ -43,7 +39,7 @@ class Commits:
         self._released: list[int] = []
         self._old_journals: list[int] = []
         self._rounds = Rounds(self._commit)
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer = FlushTimer(self.flush)
         self._changed = self._in_doubt = self._stopped = False
 
     @property
@@ -78,9 +74,8 @@ class Commits:
 
     def note_change(self) -> None:
         self._changed = True
-        if self._timer is None and not self._stopped:
-            loop = asyncio.get_running_loop()
-            self._timer = loop.call_later(MAX_AGE_SECONDS, lambda: launch(self._expire()))
+        if not self._stopped:
+            self._timer.start()
 
     async def flush(self) -> None:
         """Not from within `traffic`, which it may wait for."""
@@ -88,17 +83,7 @@ class Commits:
 
     def stop(self) -> None:
         self._stopped = True
-        self._cancel_timer()
-
-    def _cancel_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
-
-    async def _expire(self) -> None:
-        self._timer = None
-        with suppress(BasslineError):  # the changes are kept, and the next flush reports it
-            await self.flush()
+        self._timer.cancel()
 
     async def _commit(self) -> None:
         blocks = self._blocks
@@ -109,7 +94,7 @@ class Commits:
         if not self._changed:
             await blocks.upper.flush()
             return
-        self._cancel_timer()
+        self._timer.cancel()
         changes, released = blocks.tables.take_changes(), self._released
         records, self._records, self._released = self._records, bytearray(), []
         self._changed = False

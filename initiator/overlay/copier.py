@@ -91,14 +91,13 @@ class Copier:
         transit = blocks.transits.get(block)
         assert transit is not None
         page, bounds = transit
-        before = bounds.copy()
-        spans.add(bounds, start, end)
-        if bounds == [0, blocks.block_size]:
+        added = spans.add(bounds, start, end)
+        if bounds[1] - bounds[0] == blocks.block_size:
             table = await blocks.tables.load(block // blocks.region_blocks)
             blocks.tables.change(table, block, page)
             blocks.transits.end(block)
             self._commits.note_change()
-        elif bounds != before:
+        elif added:
             blocks.transits.update(block, page, bounds)
             # Also if it was copied: a write over good bytes makes no record of its own.
             self._commits.note_written(block, page, start, end)

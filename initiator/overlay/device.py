@@ -66,6 +66,12 @@ class Overlay(Layered):
         await self._copier.settle()
         await self.flush()
 
+    async def stop_copying(self) -> None:
+        """For good. After this and a flush, only a request changes the upper layer."""
+        self._copier.stop()
+        await self.blocks.lock(busy := list(self.blocks.locked))
+        self.blocks.unlock(busy)
+
     def changes(self) -> AsyncIterator[Extent]:
         """The ranges that do not show the lower layer, in order. A hole stands for zeros.
 
@@ -113,7 +119,7 @@ class Overlay(Layered):
             figures["state"] = below.get("state", figures["state"])
         # Without its record, a block's data is as good as lost.
         dirty = int(figures.get("dirty_bytes", 0)) + self._commits.waiting_bytes
-        return {**figures, "dirty_bytes": dirty, "pending_copies": self.pending_copies}
+        return {**below, **figures, "dirty_bytes": dirty, "pending_copies": self.pending_copies}
 
     def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
         if self.closed or not 0 <= offset < offset + len(into) <= self.size:

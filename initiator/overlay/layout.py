@@ -146,12 +146,12 @@ async def format_overlay(upper: Device, size: int, kind: Kind, origin: Origin) -
 async def empty_overlay(upper: Device, **fields: Any) -> None:
     """Durably forgets every change of an overlay that is not open, and then sets `fields`.
 
-    A crash in between leaves it with no changes and its old header.
+    The lower layer must have those changes by now, so that a crash at any step shows the same.
     """
-    old = await read_header(upper)
+    old = await change_header(upper, visible=(await read_header(upper)).size)
     await upper.write(ANCHOR_AT, encode_anchor(0, 0, crc32c(old.serial)))
     await upper.flush()
-    await change_header(upper, visible=old.size, **fields)
+    await change_header(upper, **fields)
     with suppress(BasslineError):  # it is only tidiness
         await upper.trim(HEADER_PAGES * PAGE, upper.size - HEADER_PAGES * PAGE)
         await upper.resize(min(upper.size, initial_length(old.size, old.kind)))

@@ -1,12 +1,20 @@
 """Sets of numbers, kept as the ascending bounds of their runs: start, end, start, end..."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableSequence, Sequence
 
 
-def add(bounds: list[int], start: int, end: int) -> None:
+def add(bounds: MutableSequence[int], start: int, end: int) -> bool:
+    """Whether that added anything."""
     low, high = bisect_left(bounds, start), bisect_right(bounds, end)
-    bounds[low:high] = [start][low & 1 :] + [end][high & 1 :]
+    if (at := bisect_right(bounds, start, low)) & 1 and end <= bounds[at]:
+        return False
+    del bounds[low:high]
+    if not high & 1:
+        bounds.insert(low, end)
+    if not low & 1:
+        bounds.insert(low, start)
+    return True
 
 
 def pairs(bounds: Sequence[int]) -> Iterator[tuple[int, int]]:

@@ -20,13 +20,13 @@ class Transits:
         """Runs of good bytes, each of which takes a record in the journal."""
         self._region_blocks = region_blocks
 
-    def get(self, block: int) -> tuple[int, list[int]] | None:
+    def get(self, block: int) -> "tuple[int, array[int]] | None":
         """The page, and the bounds of the good bytes."""
         region = self.regions.get(block // self._region_blocks)
         if region is None or (packed := region.get(block)) is None:
             return None
-        page, *bounds = array("I", packed)
-        return page, bounds
+        bounds = array("I", packed)
+        return bounds.pop(0), bounds
 
     def begin(self, block: int, page: int, start: int, end: int) -> None:
         if (region := self.regions.get(number := block // self._region_blocks)) is None:
@@ -35,10 +35,10 @@ class Transits:
         self.count += 1
         self.runs += 1
 
-    def update(self, block: int, page: int, bounds: list[int]) -> None:
+    def update(self, block: int, page: int, bounds: "array[int]") -> None:
         region = self.regions[block // self._region_blocks]
         self.runs += len(bounds) // 2 - len(region[block]) // 8
-        region[block] = array("I", [page, *bounds]).tobytes()
+        region[block] = (array("I", [page]) + bounds).tobytes()
 
     def end(self, block: int) -> None:
         region = self.regions[number := block // self._region_blocks]

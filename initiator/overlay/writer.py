@@ -18,6 +18,7 @@ from bassline.initiator.overlay.layout import PAGE
 from bassline.initiator.overlay.tables import LOWER, ZERO
 
 _WRITES_AT_ONCE = 16
+_MOST_CREDIT = 32
 
 
 class _Plan(NamedTuple):
@@ -38,6 +39,8 @@ class _Plan(NamedTuple):
 class Writer:
     def __init__(self, blocks: Blocks, commits: Commits, copier: Copier) -> None:
         self._blocks, self._commits, self._copier = blocks, commits, copier
+        self._credit = self._reserve = 0
+        """First writes until the next commit's needs are reckoned again, and room for those."""
 
     async def write(self, offset: int, length: int, data: Buffer | None) -> None:
         """With no data, it writes zeros."""
@@ -70,9 +73,16 @@ class Writer:
             or end - start == blocks.block_size
             or block in blocks.locked
             or blocks.transits.runs >= OVERLAY_MAX_PENDING
-            or commits.crowded
-            or (taken := space.take_block(block, commits.reserve)) is None
         ):
+            return False
+        if self._credit:
+            self._credit -= 1
+        elif commits.crowded:
+            return False
+        else:
+            self._credit = min(blocks.transits.count // _MOST_CREDIT, _MOST_CREDIT)
+            self._reserve = commits.reserve + self._credit
+        if (taken := space.take_block(block, self._reserve)) is None:
             return False
         page = taken[0]
         blocks.locked.add(block)

@@ -9,14 +9,12 @@ crash anywhere leaves at worst leaked clusters. Refcounts are never behind, so a
 refcounts is never made dirty.
 """
 
-import asyncio
 import logging
 from array import array
-from contextlib import suppress
 
-from bassline.common.eager import Rounds, launch
+from bassline.common.eager import Rounds
 from bassline.common.errors import BasslineError
-from bassline.initiator.cache.writeback import MAX_AGE_SECONDS
+from bassline.initiator.flushtimer import FlushTimer
 from bassline.initiator.qcow2.space import Space
 from bassline.initiator.qcow2.view import View
 
@@ -33,7 +31,7 @@ class Commits:
         self._view, self._space = view, space
         self._reclaimable = array("Q")
         self._commits, self._reclaims = Rounds(self._commit), Rounds(self._reclaim)
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer = FlushTimer(self.flush)
         self._changed = False
 
     @property
@@ -43,9 +41,7 @@ class Commits:
 
     def note_change(self) -> None:
         self._changed = True
-        if self._timer is None:
-            loop = asyncio.get_running_loop()
-            self._timer = loop.call_later(MAX_AGE_SECONDS, lambda: launch(self._expire()))
+        self._timer.start()
 
     async def flush(self) -> None:
         """Not from within the view's traffic, which it may wait for."""
@@ -54,14 +50,7 @@ class Commits:
             await self._reclaims.join()
 
     def stop(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
-
-    async def _expire(self) -> None:
-        self._timer = None
-        with suppress(BasslineError):  # the changes are kept, and the next flush reports it
-            await self.flush()
+        self._timer.cancel()
 
     async def _commit(self) -> None:
         tables, device = self._view.tables, self._view.file.device

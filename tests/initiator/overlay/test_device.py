@@ -91,6 +91,21 @@ async def test_a_later_change_neither_waits_for_a_running_copy_nor_loses_to_it(k
     assert await rig.content() == expected
 
 
+async def test_a_copy_that_was_stopped_leaves_the_file_alone():
+    rig = await Rig.new()
+    async with await rig.open() as overlay:
+        await overlay.write(100, b"x")
+        hold = Hold(rig.lower, "read")
+        await hold.reached.wait()
+        await overlay.stop_copying()
+        await overlay.flush()
+        version = rig.disk.version
+        hold.release()
+        await settle()
+        assert await overlay.read(0, PAGE) == patched(rig.base[:PAGE], (100, b"x"))
+    assert rig.disk.version == version
+
+
 async def test_a_full_queue_holds_writers_back_and_tells_them_if_it_cannot_move(monkeypatch):
     for module in copier, writer:
         monkeypatch.setattr(module, "OVERLAY_MAX_PENDING", 4)
@@ -274,5 +289,5 @@ async def test_an_idle_overlay_costs_a_few_kilobytes_and_no_timer():
     finally:
         tracemalloc.stop()
     assert sum(trace.size for trace in mine.traces) < 50 * 10 * KIB
-    timers = [(each._commits._timer, each._copier._timer) for each in overlays]
+    timers = [(each._commits._timer.handle, each._copier._timer) for each in overlays]
     assert set(timers) == {(None, None)}
