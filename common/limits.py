@@ -101,3 +101,14 @@ OVERLAY_MAX_LAYERS = 32
 OVERLAY_MAX_SIZE = 1 << 50
 # Pages of the file are numbered in 32 bits, and a sparse file has one for every block.
 OVERLAY_MAX_SPARSE_SIZE = 15 << 40
+
+# Container images.
+
+# Names in one image. A build holds about 700 bytes of memory for each.
+FS_MAX_ENTRIES = 1 << 27
+# Linux's own limits: an image that went past them could not be mounted or extracted.
+FS_MAX_NAME = 255
+FS_MAX_TARGET = 4095
+FS_MAX_XATTR = 64 * KIB
+# All extended attributes of one file, which are read together.
+FS_MAX_XATTRS = MIB

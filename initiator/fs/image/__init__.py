@@ -1,0 +1,1 @@
+"""The container image format. docs/container-format.md specifies it."""
