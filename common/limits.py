@@ -112,3 +112,19 @@ FS_MAX_TARGET = 4095
 FS_MAX_XATTR = 64 * KIB
 # All extended attributes of one file, which are read together.
 FS_MAX_XATTRS = MIB
+
+# Mounted images.
+
+# Requests that wait for the image or the disk. Each can hold a megabyte.
+FUSE_MAX_REQUESTS = 256
+# Those of them that are read-ahead or write-back, so that the rest always find room.
+FUSE_MAX_BACKGROUND = 64
+
+# What container images are built from.
+
+# Linux's PATH_MAX: no program could open a longer path in one call.
+MAX_FS_PATH = 4 * KIB
+# One member's pax records or long name, which are held in memory: hundreds of the largest xattrs.
+MAX_TAR_HEADER = 16 * MIB
+# An image's index, manifest or configuration. Registries commonly stop at a quarter of this.
+MAX_MANIFEST = 16 * MIB

@@ -1,0 +1,138 @@
+"""Runs of bytes in open files, and the spool that makes compressed ones seekable."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import tempfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import IO, Any, NamedTuple
+
+import zstandard
+
+from bassline.common.errors import InvalidError, trying_to
+from bassline.common.limits import KIB, MIB
+
+STEP = MIB
+# zstandard sets no bound on what one call gives, and a byte can stand for 32 KiB.
+_ZSTD_STEP = KIB
+
+
+class Span(NamedTuple):
+    file: IO[bytes]
+    offset: int
+    size: int
+    name: str
+    """For messages."""
+
+    def read(self, at: int, length: int) -> bytes:
+        """Exactly that many bytes."""
+        if at + length <= self.size:
+            data = os.pread(self.file.fileno(), length, self.offset + at)
+            if len(data) == length:
+                return data
+        raise cut_short(self.name)
+
+    def pieces(self, at: int = 0, length: int | None = None) -> Iterator[bytes]:
+        end = self.size if length is None else at + length
+        for start in range(at, end, STEP):
+            yield self.read(start, min(STEP, end - start))
+
+
+def cut_short(name: str) -> InvalidError:
+    return InvalidError(f"{name} is cut short; copy or download it again")
+
+
+class Spool:
+    """One temporary file without a name, so that nothing is left however the process ends."""
+
+    def __init__(self) -> None:
+        # /tmp is often memory.
+        usual = "/var/tmp" if os.access("/var/tmp", os.W_OK) else None
+        self._folder = os.environ.get("TMPDIR") or usual or tempfile.gettempdir()
+        self._file: IO[bytes] | None = None
+
+    def add(self, pieces: Iterable[bytes], name: str) -> Span:
+        with trying_to(f"unpack {name} in {self._folder} (TMPDIR chooses the folder)"):
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+            start = end = self._file.seek(0, os.SEEK_END)
+            for piece in pieces:
+                if piece != bytes(len(piece)):
+                    view = memoryview(piece)
+                    self._file.seek(end)
+                    while view:
+                        view = view[self._file.write(view) :]
+                end += len(piece)
+            self._file.truncate(end)
+        return Span(self._file, start, end - start, name)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+
+class _Stream:
+    """Pieces as the file that a decompressor reads."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces = pieces
+        self._rest = memoryview(b"")
+
+    def read(self, length: int) -> bytes:
+        rest = self._rest or memoryview(next(self._pieces, b""))
+        self._rest = rest[length:]
+        return bytes(rest[:length])
+
+
+def _through(opener: Callable[[Any], Any], stream: _Stream) -> Iterator[bytes]:
+    with opener(stream) as file:
+        yield from iter(partial(file.read, STEP), b"")
+
+
+def _unzstd(stream: _Stream) -> Iterator[bytes]:
+    """Frame by frame, since zstandard's own readers take half a frame for the end."""
+    context = zstandard.ZstdDecompressor()
+    frame = context.decompressobj()
+    gathered = bytearray()
+    while data := stream.read(_ZSTD_STEP):
+        while data:
+            if frame.eof:
+                frame = context.decompressobj()
+            gathered += frame.decompress(data)
+            data = frame.unused_data if frame.eof else b""
+        if len(gathered) >= STEP:
+            yield bytes(gathered)
+            gathered.clear()
+    if not frame.eof:
+        raise EOFError
+    yield bytes(gathered)
+
+
+_CODECS: dict[bytes, Callable[[_Stream], Iterator[bytes]]] = {
+    rb"\x1f\x8b\x08": partial(_through, gzip.open),
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _unzstd,
+    rb"\xfd7zXZ\x00": partial(_through, lzma.open),
+    rb"BZh[1-9]1AY&SY": partial(_through, bz2.open),
+}
+
+
+def decompressed(span: Span, pieces: Iterator[bytes]) -> Iterator[bytes] | None:
+    """What a span's pieces stand for, or None if it is not compressed."""
+    head = span.read(0, min(span.size, 16))
+    for magic, codec in _CODECS.items():
+        if re.match(magic, head):
+            return _explained(codec(_Stream(pieces)), span.name)
+    return None
+
+
+def _explained(pieces: Iterator[bytes], name: str) -> Iterator[bytes]:
+    try:
+        yield from pieces
+    except EOFError:
+        raise cut_short(name) from None
+    except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
+        raise InvalidError(f"cannot decompress {name} ({error}); is it damaged?") from None
