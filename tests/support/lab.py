@@ -178,3 +178,19 @@ class Lab(ExitStack):
         daemon.uri = f"nbd+unix:///?socket={path}"
         daemon.status = lambda: ask_export(control, "status", patience=PATIENCE)
         return daemon
+
+    def mount(self, image, *arguments, cache=None, point=None, **options):
+        """A mounted image, with `.point`, and `.unmount()`, which gives the exit status."""
+        require_root("/dev/fuse")
+        if point is None:
+            (point := self.dir / f"mount{next(self._numbers)}").mkdir()
+        self.callback(attempt, "umount", "--lazy", point)
+        argv = "fs", "mount", image, point, "--cache-dir", cache or self.dir / "cache", *arguments
+        daemon = self.start("bassline", *argv, **options)
+
+        def unmount():
+            run("umount", point)
+            return daemon.wait()
+
+        daemon.point, daemon.unmount = point, unmount
+        return daemon
