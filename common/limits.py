@@ -119,6 +119,10 @@ FS_MAX_XATTRS = MIB
 FUSE_MAX_REQUESTS = 256
 # Those of them that are read-ahead or write-back, so that the rest always find room.
 FUSE_MAX_BACKGROUND = 64
+# Set aside in an upper, so that a full disk can still record the changes that were waiting.
+UPPER_RESERVE = MIB
+# All extended attributes of a file in an upper, which are stored again with each change to it.
+UPPER_MAX_XATTRS = 128 * KIB
 
 # What container images are built from.
 
