@@ -115,7 +115,7 @@ class _Catalogue:
         self._name = name
 
     def images(self) -> list[_Image] | None:
-        found = None
+        found: list[_Image] | None = None
         if self._files("oci-layout") and self._files("index.json"):
             found = []
             for top in self._load("index.json")["manifests"] or []:

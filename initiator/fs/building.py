@@ -1,0 +1,109 @@
+"""Building an image under a draft's name, so that its own name never leads to half of one."""
+
+import secrets
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from bassline.common.disk.threads import blocking
+from bassline.common.eager import detach
+from bassline.common.errors import (
+    BasslineError,
+    BusyError,
+    ExistsError,
+    InvalidError,
+    NotFoundError,
+)
+from bassline.initiator.fs.image.build import write_image
+from bassline.initiator.fs.image.reader import FsImage
+from bassline.initiator.fs.sources.opening import open_tree
+from bassline.initiator.fs.tree import Progress, Tree
+from bassline.initiator.opener import Opener
+from bassline.initiator.source import Source, with_suffix
+from bassline.initiator.work import Work
+
+
+class Summary(NamedTuple):
+    digest: str
+    entries: int
+    size: int
+    content_size: int
+
+    @classmethod
+    def of(cls, image: FsImage) -> "Summary":
+        return cls(image.digest.hex(), image.entry_count, image.size, image.content_size)
+
+
+async def build_image(
+    opener: Opener,
+    origin: Path,
+    image: Source,
+    *,
+    tag: str | None = None,
+    platform: str | None = None,
+    compression: str = "zstd",
+    overwrite: bool = False,
+    progress: Progress = lambda done, total: None,
+) -> Summary:
+    """Progress runs once through a compressed source, and then once through the files."""
+    if isinstance(image, Path) and image.exists():
+        if not image.is_file():
+            raise InvalidError(f"{image} is not a regular file; name a file or a volume")
+        if origin.exists() and image.samefile(origin):
+            raise InvalidError(f"{image} is the source itself; give the image another name")
+    if not overwrite and await detach(_exists(opener, image)):
+        raise _taken(image)
+    work = Work(progress)
+    reading = partial(open_tree, origin, tag=tag, platform=platform, progress=work)
+    tree, files = await blocking(f"read {origin}", reading)
+    with files:
+        return await work.see_through(_store(opener, tree, image, compression, overwrite, work))
+
+
+def _taken(image: Source) -> ExistsError:
+    return ExistsError(f"{image} exists; add --overwrite to replace it")
+
+
+async def _exists(opener: Opener, image: Source) -> bool:
+    try:
+        await (await opener.open_uncached(image, read_only=True)).close()
+    except NotFoundError:
+        return False
+    except BusyError:
+        pass
+    return True
+
+
+async def _store(
+    opener: Opener, tree: Tree, image: Source, compression: str, overwrite: bool, work: Work
+) -> Summary:
+    # A name of its own, or two builds could put each other's unfinished drafts in place.
+    draft = with_suffix(image, f".{secrets.token_hex(4)}.building")
+    await opener.create(draft, 0)
+    try:
+        async with await opener.open_uncached(draft, read_only=False) as device:
+            digest = await write_image(tree, device, compression=compression, progress=work)
+            summary = Summary.of(await FsImage.open(device, digest))
+        work(work.total, work.total)  # the last chance to stop
+        await _put_in_place(opener, draft, image, overwrite)
+    finally:
+        with suppress(BasslineError):
+            await opener.remove(draft)
+    return summary
+
+
+async def _put_in_place(opener: Opener, draft: Source, image: Source, overwrite: bool) -> None:
+    try:
+        await opener.create(image, 0)
+    except ExistsError:
+        if not overwrite:
+            raise _taken(image) from None
+        await opener.swap(image, draft)
+        return
+    try:
+        await opener.swap(image, draft)
+    except BasslineError:
+        with suppress(BasslineError):
+            await opener.remove(image)
+        raise
