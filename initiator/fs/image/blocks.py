@@ -29,7 +29,7 @@ from bassline.initiator.fs.image.layout import (
 )
 from bassline.initiator.recent import Recent
 
-# All metadata of 400,000 names.
+# All metadata of 350,000 names.
 _MEMORY = 64 * MIB
 # At most 2 MiB in a request, and enough of them to keep a link and both cores busy.
 _CHUNKS_PER_REQUEST = 16

@@ -78,6 +78,7 @@ async def write_image(
         extents=len(packer.extents) // EXTENT.size,
         tail=len(catalogue.tail),
         content=min(total, (1 << 64) - 1),
+        xattr_lists=len(catalogue.xattr_lists),
         by_name=by_name,
         by_path=by_path,
         top=top,

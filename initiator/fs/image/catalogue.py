@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 from bassline.common.errors import InvalidError, one_line
 from bassline.common.limits import FS_MAX_ENTRIES, FS_MAX_NAME, FS_MAX_TARGET, FS_MAX_XATTRS
+from bassline.initiator.fs.image.content import EMPTY_ID
 from bassline.initiator.fs.image.entry import KINDS, MAX_FILE_SIZE, is_target, pack_xattrs
 from bassline.initiator.fs.image.layout import (
     ENTRY,
@@ -33,11 +34,12 @@ class Catalogue:
         self.files: list[Node] = []
         """Those with bytes, each once, in the order of their slots."""
         self.tail = bytearray()
+        self.xattr_lists: dict[bytes, int] = {}
+        """Where each is in the tail."""
         self._inos = {root: ROOT_INO}
         self._more_links: dict[Node, int] = {}
         self._first_children: dict[Node, int] = {}
         self._digests = {0: NO_FOLDER}
-        self._xattrs: dict[bytes, int] = {}
         if not stat.S_ISDIR(root.mode):
             raise InvalidError("the root of an image must be a folder")
         self._admit(root, 0)
@@ -52,14 +54,15 @@ class Catalogue:
         pairs = zip(self._parents, self._names, strict=True)
         return (self._digests[parent] + name for parent, name in pairs)
 
-    def entries(self, places: dict[Node, tuple[int, int]]) -> Iterator[bytes]:
+    def entries(self, places: dict[Node, tuple[int, int, bytes]]) -> Iterator[bytes]:
         """The tail is complete once these are used up."""
         targets: dict[Node, int] = {}
         for node, name, parent in zip(self.nodes, self._names, self._parents, strict=True):
             size = start = count = 0
-            kind = stat.S_IFMT(node.mode)
-            if kind == stat.S_IFREG and node.size:
-                size, (start, count) = node.size, places[node]
+            kind, content_id = stat.S_IFMT(node.mode), b""
+            if kind == stat.S_IFREG:
+                size = node.size
+                start, count, content_id = places[node] if size else (0, 0, EMPTY_ID)
             elif kind == stat.S_IFDIR:
                 start, count = self._first_children[node], len(node.children)
             elif kind == stat.S_IFLNK:
@@ -69,15 +72,15 @@ class Catalogue:
             elif kind in (stat.S_IFCHR, stat.S_IFBLK):
                 start = node.rdev
             xattrs = (pack_xattrs(node.xattrs) or b"") if node.xattrs else b""
-            if xattrs and xattrs not in self._xattrs:
-                self._xattrs[xattrs] = self._append(xattrs)
+            if xattrs and xattrs not in self.xattr_lists:
+                self.xattr_lists[xattrs] = self._append(xattrs)
             inline = name if len(name) <= INLINE_NAME else struct.pack("<Q", self._append(name))
             seconds, nanoseconds = divmod(node.mtime_ns, 10**9)
             yield ENTRY.pack(
                 *(parent, self._inos[node], node.mode, node.uid, node.gid),
                 *(1 + self._more_links.get(node, 0), size, seconds, nanoseconds, count, start),
-                *(self._xattrs.get(xattrs, 0), len(xattrs), len(name)),
-                *(self._digests[parent], inline),
+                *(self.xattr_lists.get(xattrs, 0), len(xattrs), len(name)),
+                *(self._digests[parent], inline, content_id),
             )
 
     def _append(self, data: bytes) -> int:

@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     xattrs_at: int
     xattrs_length: int
     """0 if it has none."""
+    content_id: bytes
     # The rest belongs to the name, and differs between hard links.
     name: bytes
     parent: int

@@ -15,8 +15,8 @@ COMPRESSIONS = ("zstd", "lz4")
 
 # The unit of fetching: a millisecond at 1 Gbit/s.
 CHUNK_SIZE = 128 * KIB
-# 512 entries, which compress to a few kilobytes.
-BLOCK_SIZE = 64 * KIB
+# 512 entries, or 20 shards. Either way, none lies across two blocks.
+BLOCK_SIZE = 80 * KIB
 # Pointers in a block of the index. Two levels serve 30 million names.
 FAN_OUT = 256
 SHARD_SIZE = 4 * KIB
@@ -29,11 +29,11 @@ NO_FOLDER = bytes(24)
 """The path digest of the folder that the root is in."""
 
 POINTER = struct.Struct("<QII32s")
-ENTRY = struct.Struct("<6IQqIIQQIH2x24s32s")
+ENTRY = struct.Struct("<6IQqIIQQIH2x24s32s32s")
 EXTENT = struct.Struct("<QQ")
 XATTR = struct.Struct("<BI")
-_HEADER = struct.Struct("<8sII6Q32s32s48s304x")
-_HASH = struct.Struct("<4Q")
+_HEADER = struct.Struct("<8sII7Q24s24s48s312x")
+_HASH = struct.Struct("<3Q")
 _BLOCK_SHARE = POINTER.size + 1
 
 
@@ -81,6 +81,7 @@ class Header(NamedTuple):
     extents: int
     tail: int
     content: int
+    xattr_lists: int
     by_name: Hash
     by_path: Hash
     top: Pointer
@@ -102,7 +103,8 @@ class Header(NamedTuple):
         fields = _HEADER.pack(
             *(MAGIC, VERSION, COMPRESSIONS.index(self.compression) + 1),
             *(self.length, self.entries, self.chunks, self.extents, self.tail, self.content),
-            *(_HASH.pack(*self.by_name, 0), _HASH.pack(*self.by_path, 0), POINTER.pack(*self.top)),
+            self.xattr_lists,
+            *(_HASH.pack(*self.by_name), _HASH.pack(*self.by_path), POINTER.pack(*self.top)),
         )
         return fields + sha256(fields).digest()
 
@@ -127,7 +129,7 @@ class Header(NamedTuple):
                 f"{name} has format version {version} and compression {compression}, "
                 "which this Bassline cannot read; upgrade it"
             )
-        hashes = (Hash(*_HASH.unpack(packed)[:3]) for packed in (by_name, by_path))
+        hashes = (Hash(*_HASH.unpack(packed)) for packed in (by_name, by_path))
         header = cls._make((COMPRESSIONS[compression - 1], *counts, *hashes, pointer_from(top)))
         if header.length > size:
             raise DamagedError(name, f"it has only {size} of its {header.length} bytes")

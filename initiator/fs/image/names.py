@@ -127,7 +127,7 @@ class Names:
         block, header = await self._blocks.block(slot // _PER_BLOCK), self._header
         (
             parent, ino, mode, uid, gid, nlink, size, seconds, nanoseconds, items, start,
-            xattrs_at, xattrs_length, name_length, folder_digest, name,
+            xattrs_at, xattrs_length, name_length, folder_digest, name, content_id,
         ) = ENTRY.unpack_from(block, slot % _PER_BLOCK * ENTRY.size)  # fmt: skip
         if name_length <= INLINE_NAME:
             name = name[:name_length]
@@ -157,12 +157,12 @@ class Names:
             and nlink
             and (ino == slot + 1 or (0 < ino <= slot and nlink > 1 and not first_link))
             and nanoseconds < 10**9
-            and xattrs_length <= FS_MAX_XATTRS
+            and xattrs_length <= (FS_MAX_XATTRS if header.xattr_lists else 0)
         ):
             raise self._blocks.damaged(f"entry {slot} is impossible")
         entry = Entry(
             ino, mode, uid, gid, nlink, size, start if kind in DEVICES else 0,
-            seconds * 10**9 + nanoseconds, start, items, xattrs_at, xattrs_length,
+            seconds * 10**9 + nanoseconds, start, items, xattrs_at, xattrs_length, content_id,
             name, parent, slot, folder_digest,
         )  # fmt: skip
         if ino <= slot and not entry.is_same_file(await self._at(ino - 1, first_link=True)):

@@ -1,20 +1,17 @@
 """Laying files' bytes out in chunks.
 
-A file is cut at every multiple of the chunk size, and around its pages of zeros. Each part is
-stored once, and whole in one chunk. The cuts depend on the bytes alone, not on how a source hands
-them over or on whether it knows of holes, so identical files get identical extents.
+Each part of a file is stored once, and whole in one chunk, so identical files get identical
+extents. A chunk is closed when the next part does not fit.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from hashlib import sha256
 
 from bassline.common.errors import InvalidError
-from bassline.common.segments import Buffer
+from bassline.initiator.fs.image.content import PAGE, ContentId, parts_of
 from bassline.initiator.fs.image.layout import CHUNK_SIZE, EXTENT, HOLE
 from bassline.initiator.fs.tree import Node, Tree
 
-_PAGE = 4096
-_ZEROS = bytes(_PAGE)
 # What is read between two reports: bytes, with a page added for each part.
 _BATCH = 16 * CHUNK_SIZE
 
@@ -23,8 +20,8 @@ class Packer:
     """It blocks, as its Tree does."""
 
     def __init__(self) -> None:
-        self.places: dict[Node, tuple[int, int]] = {}
-        """The `start` and `count` of each file's entry."""
+        self.places: dict[Node, tuple[int, int, bytes]] = {}
+        """The `start`, `items` and `content_id` of each file's entry."""
         self.extents = bytearray()
         self.done = 0
         self._addresses: dict[bytes, int] = {}
@@ -38,11 +35,13 @@ class Packer:
         for node, pieces in tree.contents(files):
             runs: list[tuple[int, int]] = []
             end = follows_at = 0
-            for part in _parts(pieces):
+            content = ContentId()
+            for part in parts_of(pieces):
                 if isinstance(part, int):
                     length, address = part, HOLE
                 else:
-                    length, address = len(part), self._store(part)
+                    content.add_part(end, digest := sha256(part).digest())
+                    length, address = len(part), self._store(part, digest)
                 end += length
                 if end > node.size:
                     break
@@ -52,19 +51,18 @@ class Packer:
                     runs.append((end, address))
                 follows_at = HOLE if address == HOLE else address + length
                 self.done += length
-                if (work := work + length + _PAGE) >= _BATCH:
+                if (work := work + length + PAGE) >= _BATCH:
                     yield self._ready
                     self._ready, work = [], 0
             if end != node.size:
                 raise InvalidError("a file changed its size during the build; build again")
-            self.places[node] = self._place(runs)
+            self.places[node] = *self._place(runs), content.finish(end)
         if self._open:
             self._close_chunk()
         self._addresses.clear()
         yield self._ready
 
-    def _store(self, part: bytes) -> int:
-        digest = sha256(part).digest()
+    def _store(self, part: bytes, digest: bytes) -> int:
         if (address := self._addresses.get(digest)) is None:
             if len(self._open) + len(part) > CHUNK_SIZE:
                 self._close_chunk()
@@ -85,45 +83,3 @@ class Packer:
             self._lists[packed] = len(self.extents) // EXTENT.size
             self.extents += packed
         return self._lists[packed], len(runs)
-
-
-def _parts(pieces: Iterable[Buffer | int]) -> Iterator[bytes | int]:
-    """Runs of data that lie within one chunk's span of the file, and lengths of holes."""
-    for span in _spans(pieces):
-        if isinstance(span, int):
-            yield span
-            continue
-        start = 0
-        for at in range(0, len(span) - _PAGE + 1, _PAGE):
-            if span.startswith(_ZEROS, at):
-                if start < at:
-                    yield span[start:at]
-                yield _PAGE
-                start = at + _PAGE
-        if rest := span[start:]:
-            yield len(rest) if _ZEROS.startswith(rest) else rest
-
-
-def _spans(pieces: Iterable[Buffer | int]) -> Iterator[bytes | int]:
-    """The same bytes, cut at multiples of the chunk size. A long hole costs no time."""
-    held = bytearray()
-    for piece in pieces:
-        if isinstance(piece, int):
-            filling = min(piece, -len(held) % CHUNK_SIZE)
-            held += bytes(filling)
-            if len(held) == CHUNK_SIZE:
-                yield bytes(held)
-                held.clear()
-            rest = (piece - filling) % CHUNK_SIZE
-            if whole := piece - filling - rest:
-                yield whole
-            held += bytes(rest)
-            continue
-        view = memoryview(piece)
-        while len(view) >= (room := CHUNK_SIZE - len(held)):
-            yield b"".join((held, view[:room]))
-            held.clear()
-            view = view[room:]
-        held += view
-    if held:
-        yield bytes(held)

@@ -1,9 +1,7 @@
 """Reading an image. Opening one fetches its header and its root, and the rest waits for a use."""
 
-import struct
 from collections.abc import AsyncIterator, Iterable
 from functools import partial
-from hashlib import sha256
 from stat import S_ISREG
 from typing import Self
 
@@ -19,6 +17,7 @@ from bassline.initiator.fs.image.layout import (
     ROOT_INO,
     DamagedError,
     Header,
+    Pointer,
 )
 from bassline.initiator.fs.image.names import Names
 from bassline.initiator.fs.image.verify import verify_image
@@ -41,6 +40,7 @@ class FsImage(Names):
         self.device, self.name, self.digest = device, device.name, digest
         self.compression = header.compression
         self.entry_count, self.chunk_count = header.entries, header.chunks
+        self.has_xattrs = header.xattr_lists > 0
         self.size = header.length
         """As stored."""
         self.content_size = header.content
@@ -59,9 +59,11 @@ class FsImage(Names):
         return image
 
     def content_id(self, entry: Entry) -> bytes:
-        """The same for identical files of this image. No other image can claim it."""
-        place = struct.pack("<QQI", entry.size, entry.start, entry.items)
-        return sha256(self.digest + place).digest()
+        """The same for identical files, in any image. content_id_of() computes it from bytes.
+
+        Reads do not check it: before files are shared by it between images, that must be done.
+        """
+        return entry.content_id
 
     async def read(self, entry: Entry, offset: int, length: int) -> bytes:
         """Fewer bytes only at the end of the file."""
@@ -106,7 +108,7 @@ class FsImage(Names):
             yield entry.start + offset, stop - offset
             return
         index, high, begin = 0, entry.items - 1, 0
-        while index < high:
+        while offset and index < high:
             middle = (index + high) // 2
             if (end := (await self._extent(entry.start + middle))[0]) <= offset:
                 index, begin = middle + 1, end
@@ -127,6 +129,9 @@ class FsImage(Names):
     async def read_chunks(self, numbers: Iterable[int]) -> dict[int, bytes]:
         """Verified and decompressed, by number. Neighbours are fetched in one request."""
         return await self._blocks.chunks(numbers)
+
+    async def chunk_pointer(self, number: int) -> Pointer:
+        return await self._blocks.chunk_pointer(number)
 
     async def chunk_digest(self, number: int) -> bytes:
         """The SHA-256 of what read_chunks() gives."""

@@ -1,16 +1,18 @@
 """Checking a whole image: every digest, and the rules that no single read can see broken.
 
 Whatever many entries share is checked once, and what they do not share must fit in its section. So
-the time is linear in the size of the metadata, however the entries overlap.
+the time is linear in the metadata and in the data of the distinct files, and holes take none.
 """
 
 import asyncio
-from array import array
 from collections import Counter
+from collections.abc import AsyncIterator
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import TYPE_CHECKING
 
+from bassline.common.segments import chunks
 from bassline.initiator.fs.image.blocks import Blocks
+from bassline.initiator.fs.image.content import ContentId
 from bassline.initiator.fs.image.entry import Entry
 from bassline.initiator.fs.image.layout import (
     BLOCK_SIZE,
@@ -25,8 +27,8 @@ from bassline.initiator.fs.tree import Progress
 if TYPE_CHECKING:
     from bassline.initiator.fs.image.reader import FsImage
 
-_CHUNKS_AT_ONCE = 64
-_ENTRIES_PER_TURN = 1024
+_WINDOW = 64 * CHUNK_SIZE
+_STEPS_PER_TURN = 64
 
 
 async def verify_image(image: "FsImage", blocks: Blocks, progress: Progress | None) -> None:
@@ -35,22 +37,16 @@ async def verify_image(image: "FsImage", blocks: Blocks, progress: Progress | No
         await blocks.block(number)
     await check.chunk_table()
     await check.tree()
-    for first in range(0, image.chunk_count, _CHUNKS_AT_ONCE):
-        if progress:
-            progress((await blocks.chunk_pointer(first)).offset, image.size)
-        await image.read_chunks(range(first, min(first + _CHUNKS_AT_ONCE, image.chunk_count)))
-    if progress:
-        progress(image.size, image.size)
+    await check.files(progress or (lambda done, total: None))
 
 
 class _Check:
     def __init__(self, image: "FsImage", blocks: Blocks) -> None:
         self._image, self._blocks = image, blocks
-        # How many addresses before each chunk have no byte, because an earlier chunk is short.
-        self._gaps = array("Q", [0])
-        self._entries = self._content = 0
+        self._files: dict[tuple[int, int, int], Entry] = {}
+        self._unread = set[int]()
+        self._entries = self._content = self._steps = 0
         self._extents_left, self._tail_left = blocks.header.extents, blocks.header.tail
-        self._seen_extents: set[tuple[int, int, int]] = set()
         self._seen_xattrs: set[tuple[int, int]] = set()
         self._missing_links: Counter[int] = Counter()
 
@@ -60,7 +56,7 @@ class _Check:
             pointer = await self._blocks.chunk_pointer(number)
             self._need(pointer.offset == end, f"chunk {number} is out of place")
             end += pointer.stored
-            self._gaps.append(self._gaps[-1] + CHUNK_SIZE - pointer.length)
+            self._unread.add(number)
 
     async def tree(self) -> None:
         image = self._image
@@ -81,11 +77,43 @@ class _Check:
         content = min(self._content, (1 << 64) - 1)
         self._need(content == image.content_size, "its files do not add up to their total")
 
+    async def files(self, progress: Progress) -> None:
+        image = self._image
+        done, total = 0, sum(entry.size for entry in self._files.values())
+        for entry in self._files.values():
+            content = ContentId()
+            async for offset, length in self._windows(entry):
+                content.add(offset, [await image.read(entry, offset, length)])
+                pieces = await image.pieces(entry, offset, length)
+                self._unread.difference_update(piece.chunk for piece in pieces)
+                progress(done + offset, total)
+                await self._take_turns()
+            if content.finish(entry.size) != entry.content_id:
+                raise self._blocks.damaged(f"entry {entry.slot} does not match its content id")
+            done += entry.size
+        self._need(not self._unread, "some chunks belong to no file")
+        progress(total, total)
+
+    async def _windows(self, entry: Entry) -> AsyncIterator[tuple[int, int]]:
+        """Ranges of whole spans, which cover a file's data."""
+        offset = covered = 0
+        async for address, size in self._image.runs(entry, 0, entry.size):
+            start, offset = max(covered, offset - offset % CHUNK_SIZE), offset + size
+            if address != HOLE:
+                covered = offset + -offset % CHUNK_SIZE
+                for window in chunks(start, covered - start, _WINDOW):
+                    yield window
+
+    async def _take_turns(self) -> None:
+        """Or a signal could wait for the whole check."""
+        self._steps += 1
+        if not self._steps % _STEPS_PER_TURN:
+            await asyncio.sleep(0)
+
     async def _entry(self, entry: Entry, folder_digest: bytes) -> None:
         image = self._image
         self._entries += 1
-        if not self._entries % _ENTRIES_PER_TURN:
-            await asyncio.sleep(0)  # or a signal would wait for the whole walk
+        await self._take_turns()
         by_name = await image.lookup(entry.parent, entry.name) if entry.slot else entry
         if not entry == by_name == await image.lookup_below(folder_digest, entry.name):
             raise self._blocks.damaged(f"a lookup does not find entry {entry.slot}")
@@ -103,22 +131,11 @@ class _Check:
             await image.readlink(entry)
         elif S_ISREG(entry.mode):
             self._content += entry.size
-            await self._data(entry)
-
-    async def _data(self, entry: Entry) -> None:
-        if entry.items:
-            if (extents := (entry.start, entry.items, entry.size)) in self._seen_extents:
-                return
-            self._seen_extents.add(extents)
-            self._extents_left -= entry.items
-            self._need(self._extents_left >= 0, "its lists of extents overlap")
-        gaps = self._gaps
-        async for address, size in self._image.runs(entry, 0, entry.size):
-            if address != HOLE:
-                last, at = divmod(address + size - 1, CHUNK_SIZE)
-                length = CHUNK_SIZE - (gaps[last + 1] - gaps[last])
-                if gaps[address // CHUNK_SIZE] != gaps[last] or at >= length:
-                    raise self._blocks.damaged(f"entry {entry.slot} reaches past its data")
+            first = self._files.setdefault((entry.start, entry.items, entry.size), entry)
+            self._need(first.content_id == entry.content_id, "identical files differ in their ids")
+            if first is entry:
+                self._extents_left -= entry.items
+                self._need(self._extents_left >= 0, "its lists of extents overlap")
 
     def _need(self, condition: bool, fault: str) -> None:
         if not condition:
