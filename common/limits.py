@@ -132,3 +132,8 @@ MAX_FS_PATH = 4 * KIB
 MAX_TAR_HEADER = 16 * MIB
 # An image's index, manifest or configuration. Registries commonly stop at a quarter of this.
 MAX_MANIFEST = 16 * MIB
+# How often bytes that fail their digest are fetched: once more mends a passing fault.
+FS_FETCH_TRIES = 3
+# A start is what is read within this time of the first read, up to so many chunks: 512 MiB.
+FS_START_SECONDS = 60.0
+FS_MAX_START_LIST = 4096

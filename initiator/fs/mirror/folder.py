@@ -2,16 +2,17 @@
 
 - A file's name says what belongs in it, and only that is ever written there. So writers need not
   agree on anything, and nothing is synced: readers check what they find against a digest.
-- A file is never cut short, only unlinked, and not while anyone holds a shared lock on it.
+- Eviction only unlinks, and spares a file on which anyone holds a shared lock.
 - Space is taken under the ledger's lock, and charged before it is used. A killed process can leave
   the count too high, which only brings the next recount forward. A power cut can leave it too low,
   so the ledger holds for one boot.
 
-All of it waits for the disk, and so runs on threads.
+Its methods wait for the disk, and so run on threads.
 """
 
 import errno
 import fcntl
+import logging
 import os
 import struct
 import threading
@@ -21,8 +22,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bassline.common.errors import DeniedError, UnsupportedError
+from bassline.common.errors import DeniedError, UnsupportedError, reason
 from bassline.common.segments import Buffer
+
+log = logging.getLogger(__name__)
 
 _MAGIC, _VERSION = b"BASSMIRR", 1
 _LEDGER = struct.Struct("<8sI4x16sQ")  # magic, version, boot, bytes in use
@@ -41,8 +44,14 @@ class CacheFolder:
         self._boot = _boot_id()
         self._turn = threading.Lock()  # flock() does not keep apart those who share a descriptor
         self._resting_until = 0.0
-        cache_dir.mkdir(parents=True, exist_ok=True)
-        self._folder = _open_private(self.path)
+        try:
+            cache_dir.mkdir(parents=True, exist_ok=True)
+            self._folder = _open_private(self.path)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
+                raise
+            log.warning("cannot make %s: %s; nothing will be cached", self.path, reason(error))
+            self._folder = -1  # so every use fails, as it would on that disk
         try:
             self._check_version()
         except BaseException:
@@ -50,7 +59,9 @@ class CacheFolder:
             raise
 
     def close(self) -> None:
-        os.close(self._folder)
+        folder, self._folder = self._folder, -1
+        if folder >= 0:
+            os.close(folder)
 
     @contextmanager
     def opened(self, name: str, flags: int = os.O_RDONLY) -> Iterator[int]:
@@ -64,22 +75,23 @@ class CacheFolder:
         """Whatever is at each (offset, length). It counts as a use."""
         with self.opened(name) as fd:
             touch(fd)
-            return [_read_unless_hole(fd, *place) for place in places]
+            return [read_unless_hole(fd, *place) for place in places]
 
-    def store(self, name: str, parts: list[tuple[int, Buffer]], size: int = 0) -> bool:
-        """Writes parts of a file of at least `size` bytes. False if the limit leaves no room."""
+    def store(self, name: str, parts: list[tuple[int, Buffer]], size: int) -> bool:
+        """Writes parts of a file of `size` bytes. False if the limit leaves no room."""
         need = sum(len(data) + -len(data) % _PAGE for _, data in parts) + _PAGE
         with self._ledger() as ledger:
-            if self.used + need > self.limit and not self._make_room(need, name):
+            if self.used + need > self.limit and not self._make_room(ledger, need, name):
                 return False
             self._note(ledger, self.used + need)
             with self.opened(name, os.O_WRONLY | os.O_CREAT) as fd:
                 before = os.fstat(fd)
-                if before.st_size < size:
+                if before.st_size != size:
                     os.ftruncate(fd, size)
                 for offset, data in parts:
                     if os.pwrite(fd, data, offset) < len(data):
                         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                touch(fd)
                 taken = (os.fstat(fd).st_blocks - before.st_blocks) * 512
             self._note(ledger, self.used - need + taken)
         return True
@@ -88,18 +100,13 @@ class CacheFolder:
         """A descriptor that keeps its file from eviction."""
         with self.opened(name) as fd:
             fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            touch(fd)
             return os.dup(fd)
-
-    def remove(self, name: str) -> None:
-        with suppress(FileNotFoundError):
-            os.unlink(name, dir_fd=self._folder)
 
     def shrink(self) -> None:
         """Applies the limit, which may be lower than that of an earlier mount."""
-        with self._ledger():
+        with self._ledger() as ledger:
             if self.used > self.limit:
-                self._make_room(0, "")
+                self._make_room(ledger, 0, "")
 
     @contextmanager
     def _ledger(self) -> Iterator[int]:
@@ -109,12 +116,7 @@ class CacheFolder:
             *marks, self.used = _LEDGER.unpack(found)
             if marks != [_MAGIC, _VERSION, self._boot]:
                 self._note(ledger, sum(size for _, size, _ in self._survey()))
-            counted = self.used
-            try:
-                yield ledger
-            finally:
-                if self.used != counted:
-                    self._note(ledger, self.used)
+            yield ledger
 
     def _note(self, ledger: int, used: int) -> None:
         self.used = max(used, 0)
@@ -136,10 +138,10 @@ class CacheFolder:
                 if name != "ledger":
                     with suppress(FileNotFoundError):
                         status = os.lstat(name, dir_fd=folder)
-                        files.append((status.st_mtime_ns, status.st_blocks * 512, name))
+                        files.append((status.st_atime_ns, status.st_blocks * 512, name))
         return files
 
-    def _make_room(self, need: int, spared: str) -> bool:
+    def _make_room(self, ledger: int, need: int, spared: str) -> bool:
         if need > self.limit or time.monotonic() < self._resting_until:
             return False
         files = sorted(self._survey())
@@ -150,6 +152,7 @@ class CacheFolder:
             if name != spared and self._evict(name):
                 self.used -= size
                 self.evictions += 1
+        self._note(ledger, self.used)
         if self.used + need > self.limit:
             self._resting_until = time.monotonic() + _REST_SECONDS
         return self.used + need <= self.limit
@@ -157,18 +160,18 @@ class CacheFolder:
     def _evict(self, name: str) -> bool:
         with suppress(OSError), self.opened(name) as fd:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.remove(name)
+            os.unlink(name, dir_fd=self._folder)
             return True
         return False
 
 
 def touch(fd: int) -> None:
-    """Marks a file as used, by the fine clock: the kernel's own stamps move in ticks."""
+    """Marks a file as used, which most mounts' own rules for access times would not."""
     with suppress(OSError):
-        os.utime(fd, ns=(now := time.time_ns(), now))
+        os.utime(fd, ns=(time.time_ns(), os.fstat(fd).st_mtime_ns))
 
 
-def _read_unless_hole(fd: int, offset: int, length: int) -> bytes:
+def read_unless_hole(fd: int, offset: int, length: int) -> bytes:
     """Reading a hole would fill the page cache with zeros, and have them hashed for nothing."""
     try:
         if os.lseek(fd, offset, os.SEEK_DATA) >= offset + length:
