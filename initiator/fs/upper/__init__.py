@@ -1,0 +1,1 @@
+"""A writable file system over an image, which stores only what differs from it."""
