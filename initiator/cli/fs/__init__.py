@@ -3,6 +3,7 @@
 import click
 
 from bassline.initiator.cli.fs.build import build
+from bassline.initiator.cli.fs.mount import mount
 from bassline.initiator.cli.fs.read import cat, extract, ls, verify
 
 
@@ -18,6 +19,7 @@ def fs() -> None:
 
 
 fs.add_command(build)
+fs.add_command(mount)
 fs.add_command(ls)
 fs.add_command(cat)
 fs.add_command(extract)

@@ -160,14 +160,14 @@ def forgotten(request: Request) -> list[tuple[int, int]]:
     return list(_FORGET_ONE.iter_unpack(request.data(count * _FORGET_ONE.size, _BATCH_FORGET_IN)))
 
 
-def negotiate(request: Request, wanted: Feature) -> tuple[Feature, bytes]:
+def negotiate(request: Request, *, passthrough: bool) -> tuple[Feature, bytes]:
     """The features that both sides have, and the answer to INIT."""
     major, minor, readahead, offered = request.fields(_INIT_IN)
     if major != MAJOR or minor < OLDEST_MINOR:
         raise UnsupportedError(f"this kernel speaks FUSE {major}.{minor}; use Linux 6.1 or later")
     if offered & Feature.INIT_EXT:
         offered |= request.fields(_INIT_IN_EXT)[0] << 32
-    agreed = wanted & offered
+    agreed = Feature(offered & sum(f for f in Feature if passthrough or f != Feature.PASSTHROUGH))
     # A depth of 1 leaves room for overlayfs on top of the mount.
     depth = 1 if Feature.PASSTHROUGH in agreed else 0
     return agreed, _INIT_OUT.pack(

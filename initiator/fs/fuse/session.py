@@ -35,15 +35,20 @@ _UNANSWERED = frozenset({Op.FORGET, Op.BATCH_FORGET, Op.INTERRUPT})
 _TURN = 64  # requests, before the event loop's other work gets its turn
 _WATCH_SECONDS = 0.1
 _DRAIN_SECONDS = 2.0
+_FATAL = sum(
+    1 << signal.Signals[f"SIG{name}"] - 1 for name in ("HUP", "INT", "QUIT", "KILL", "TERM")
+)
 
 
 def _is_being_killed(pid: int) -> bool:
-    """Any fatal signal shows as a pending SIGKILL in each of a process's threads."""
+    """Whether a signal is pending that the thread neither blocks, ignores nor catches."""
     try:
-        pending = re.findall(rb"SigPnd:\s*(\w+)", Path(f"/proc/{pid}/status").read_bytes())[-1]
+        status = Path(f"/proc/{pid}/status").read_bytes()
     except OSError:
         return False
-    return bool(int(pending, 16) >> signal.SIGKILL - 1 & 1)
+    masks = re.findall(rb"^(?:SigPnd|ShdPnd|SigBlk|SigIgn|SigCgt):\s*(\w+)", status, re.MULTILINE)
+    own, shared, blocked, ignored, caught = (int(mask, 16) for mask in masks)
+    return bool((own | shared) & _FATAL & ~(blocked | ignored | caught))
 
 
 class Session:
@@ -166,9 +171,8 @@ class Session:
                 log.error("the kernel refused reply %d: %s", request.opcode, reason(refusal))
 
     async def _init(self, request: Request) -> Buffer:
-        wanted = ~Feature(0) if self.passthrough else ~Feature.PASSTHROUGH
         try:
-            agreed, answer = protocol.negotiate(request, wanted)
+            agreed, answer = protocol.negotiate(request, passthrough=self.passthrough)
         except BasslineError as error:
             self._end(error)
             self._reply(request, b"", errno.EPROTO)

@@ -1,0 +1,75 @@
+"""bassline fs mount"""
+
+import os
+from pathlib import Path
+
+import click
+
+from bassline.common.commandline import PATH, SIZE
+from bassline.common.daemon import tune_process
+from bassline.initiator.cli.fs.options import digest_option
+from bassline.initiator.cli.options import run, target_options, with_settings
+from bassline.initiator.settings import Settings
+
+
+@click.command()
+@click.argument("image")
+@click.argument("mountpoint", type=PATH)
+@click.option("--cache-dir", type=PATH, required=True, help="Keep what is fetched in this folder.")
+@click.option(
+    "--cache-limit", type=SIZE, default="10G", show_default=True, help="Disk space for that folder."
+)
+@click.option("--upper", type=PATH, help="Allow changes, and keep them in this folder.")
+@digest_option
+@click.option(
+    "--start-list",
+    type=PATH,
+    help="Prefetch what this file lists. If it does not exist, record this start there.",
+)
+@click.option("--suid", is_flag=True, help="Honour setuid bits and file capabilities.")
+@click.option("--dev", is_flag=True, help="Let the image's device nodes be opened.")
+@click.option(
+    "--passthrough/--no-passthrough",
+    default=True,
+    help="Let the kernel read cached files by itself, where it can.  [default: on]",
+)
+@target_options
+@with_settings()
+def mount(
+    image: str,
+    mountpoint: Path,
+    settings: Settings,
+    cache_dir: Path,
+    cache_limit: int,
+    upper: Path | None,
+    digest: bytes | None,
+    start_list: Path | None,
+    suid: bool,
+    dev: bool,
+    passthrough: bool,
+) -> None:
+    """Mount an image, and fetch its files as they are read.
+
+    IMAGE is a volume, a local file or an http(s) URL. It runs until the folder is unmounted, or
+    until SIGTERM or Ctrl-C, and then flushes.
+
+    \b
+    Examples:
+      bassline fs mount bass://storage/debian.bfs /mnt/debian --cache-dir /var/cache/bassline
+      bassline fs mount debian.bfs rootfs --cache-dir cache --upper changes --suid
+    """
+    from bassline.initiator.fs.daemon import Mount, run_mount
+    from bassline.initiator.fs.fuse.mounting import MountPoint
+
+    plan = Mount(
+        image=image,
+        point=MountPoint(Path(os.path.realpath(mountpoint)), suid=suid, dev=dev),
+        cache_dir=cache_dir,
+        cache_limit=cache_limit,
+        pin=digest,
+        upper=upper,
+        start_list=start_list,
+        passthrough=passthrough,
+    )
+    tune_process()
+    run(settings, lambda opener: run_mount(opener, plan))
