@@ -104,7 +104,7 @@ OVERLAY_MAX_SPARSE_SIZE = 15 << 40
 
 # Container images.
 
-# Names in one image. A build holds about 700 bytes of memory for each.
+# Names in one image. A build holds about a kilobyte of memory for each.
 FS_MAX_ENTRIES = 1 << 27
 # Linux's own limits: an image that went past them could not be mounted or extracted.
 FS_MAX_NAME = 255

@@ -37,7 +37,7 @@ def measure(run: Run) -> None:
 SCENARIO = Scenario(
     "Building an image's perfect hashes",
     "From the keys to both finished tables, by name and by path, on one core. Folders have "
-    f"{PER_FOLDER} names each. The CoFS paper reports 34 s for a million names, on its own machine.",
+    f"{PER_FOLDER} names each. The CoFS paper reports 34 s for a million names, on its machine.",
     measure,
     columns=[SECONDS, BYTES],
     charted=[SECONDS],

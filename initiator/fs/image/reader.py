@@ -8,6 +8,7 @@ from typing import Self
 from bassline.common.device import Device
 from bassline.common.errors import InvalidError
 from bassline.initiator.fs.image.blocks import Blocks, BlockStore
+from bassline.initiator.fs.image.content import PAGE
 from bassline.initiator.fs.image.entry import Entry, Piece
 from bassline.initiator.fs.image.layout import (
     CHUNK_SIZE,
@@ -28,6 +29,8 @@ __all__ = ["CHUNK_SIZE", "ROOT_INO", "BlockStore", "DamagedError", "Entry", "FsI
 
 # Small files share a chunk, and are mostly read one after another.
 _RECENT_CHUNKS = 64
+# However short a piece is, its whole chunk is held while it is gathered.
+_PIECES_AT_ONCE = 64
 
 
 class FsImage(Names):
@@ -68,18 +71,8 @@ class FsImage(Names):
     async def read(self, entry: Entry, offset: int, length: int) -> bytes:
         """Fewer bytes only at the end of the file."""
         pieces = await self.pieces(entry, offset, length)
-        numbers = [piece.chunk for piece in pieces if piece.chunk is not None]
-        chunks = {number: chunk for number in numbers if (chunk := self._recent.get(number))}
-        missing = [number for number in numbers if number not in chunks]
-        if len(missing) > 1:
-            chunks |= await self.read_chunks(missing)
-        if missing:  # the next read is likely to begin in the last one
-            fetch = partial(self._chunk, missing[-1], chunks)
-            chunks[missing[-1]] = await self._recent.load(missing[-1], CHUNK_SIZE, fetch)
-        return b"".join(
-            bytes(size) if number is None else memoryview(chunks[number])[at : at + size]
-            for number, at, size in pieces
-        )
+        starts = range(0, len(pieces), _PIECES_AT_ONCE)
+        return b"".join([await self._gather(pieces[at : at + _PIECES_AT_ONCE]) for at in starts])
 
     async def pieces(self, entry: Entry, offset: int, length: int) -> list[Piece]:
         """Where the bytes of a range are, up to the end of the file. Each lies inside its chunk."""
@@ -119,6 +112,7 @@ class FsImage(Names):
             index += 1
             if (
                 not offset < end <= entry.size
+                or (end % PAGE and end != entry.size)
                 or (index == entry.items) != (end == entry.size)
                 or (address != HOLE and address + end - begin > self.chunk_count * CHUNK_SIZE)
             ):
@@ -143,6 +137,20 @@ class FsImage(Names):
     async def verify(self, progress: Progress | None = None) -> None:
         """Reads everything, and raises DamagedError at the first fault."""
         await verify_image(self, self._blocks, progress)
+
+    async def _gather(self, pieces: list[Piece]) -> bytes:
+        numbers = [piece.chunk for piece in pieces if piece.chunk is not None]
+        chunks = {number: chunk for number in numbers if (chunk := self._recent.get(number))}
+        missing = [number for number in numbers if number not in chunks]
+        if len(missing) > 1:
+            chunks |= await self.read_chunks(missing)
+        if missing:  # the next read is likely to begin in the last one
+            fetch = partial(self._chunk, missing[-1], chunks)
+            chunks[missing[-1]] = await self._recent.load(missing[-1], CHUNK_SIZE, fetch)
+        return b"".join(
+            bytes(size) if number is None else memoryview(chunks[number])[at : at + size]
+            for number, at, size in pieces
+        )
 
     async def _extent(self, number: int) -> tuple[int, int]:
         at = self._blocks.sections.extents + number * EXTENT.size

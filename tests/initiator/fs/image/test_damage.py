@@ -121,6 +121,7 @@ async def test_forging_alone_does_no_damage():
         entry(SPARSE, items=0, size=2**62),
         entry(SPARSE, items=0),
         section("extents", EXTENT.pack(0, 0)),
+        section("extents", EXTENT.pack(1, 0)),
         section("extents", EXTENT.pack(4096, 2**50)),
         section("chunks", POINTER.pack(512, 10, 2**31, bytes(32))),
         section("chunks", POINTER.pack(2**60, 10, 8000, bytes(32))),

@@ -157,6 +157,11 @@ async def test_a_chunk_is_compressed_only_where_that_pays(compression):
     assert (await image.chunk_pointer(1)).stored < KIB
 
 
+async def test_a_file_of_many_extents_reads_whole():
+    root = folder({b"f": file(*(piece for n in range(150) for piece in (noise(4096, n), 4096)))})
+    await assert_holds(await image_of(root), root)
+
+
 async def test_an_exabyte_of_hole_costs_nothing():
     image = await image_of(folder({b"f": file(b"a", 2**60 - 1, b"z")}))
     pieces = await image.pieces(entry := await image.lookup(1, b"f"), 0, entry.size)
