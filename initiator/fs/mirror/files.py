@@ -11,15 +11,16 @@ from hashlib import sha256
 
 from bassline.common.limits import MIB
 from bassline.initiator.cache.streams import Streams
-from bassline.initiator.fs.image.blocks import Blocks
 from bassline.initiator.fs.image.reader import CHUNK_SIZE, Entry, FsImage, Piece
 from bassline.initiator.fs.mirror.chunks import Place
 from bassline.initiator.recent import Recent
 
 # Up to this size a mirror is named by its chunks' digests, so that other images find it too.
-# For a larger file, fetching all of those would cost more than a small read does.
+# For a larger file, fetching all of those would cost more than a small read does. An entry's
+# content id would not do: it is only a claim, with which one image could spoil another's file.
 _NAMED_BY_DIGESTS = 64 * MIB
 _PIECE = struct.Struct("<32sQQ")
+_PLACE = struct.Struct("<32sQQI")
 _MEMORY = 16 * MIB
 _FILE_MEMORY = 2048
 
@@ -48,8 +49,8 @@ Located = tuple[Piece, Place | None]
 
 
 class Files:
-    def __init__(self, image: FsImage, blocks: Blocks, limit: int) -> None:
-        self._image, self._blocks = image, blocks
+    def __init__(self, image: FsImage, limit: int) -> None:
+        self._image = image
         # Files are evicted whole, so one that could crowd out all others is kept in loose chunks.
         self._largest = limit // 2
         self._recent: Recent[LargeFile] = Recent(_MEMORY)
@@ -67,7 +68,7 @@ class Files:
         for piece in await self._image.pieces(entry, offset, length):
             place = None
             if piece.chunk is not None:
-                pointer = await self._blocks.chunk_pointer(piece.chunk)
+                pointer = await self._image.chunk_pointer(piece.chunk)
                 start = offset - piece.offset
                 if name and await self._fills(entry, start, Piece(piece.chunk, 0, pointer.length)):
                     place = Place(piece.chunk, pointer, name, entry.size, start)
@@ -85,7 +86,8 @@ class Files:
         if not self.has_mirror(entry):
             return LargeFile(None, entry.size)
         if entry.size > _NAMED_BY_DIGESTS:
-            return LargeFile(f"{self._image.content_id(entry).hex()}.large", entry.size)
+            place = _PLACE.pack(self._image.digest, entry.size, entry.start, entry.items)
+            return LargeFile(f"{sha256(place).hexdigest()}.large", entry.size)
         identity = sha256()
         for number, offset, length in await self._image.pieces(entry, 0, entry.size):
             digest = b"" if number is None else await self._image.chunk_digest(number)

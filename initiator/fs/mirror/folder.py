@@ -22,7 +22,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bassline.common.errors import DeniedError, UnsupportedError, reason
+from bassline.common.errors import DeniedError, reason
 from bassline.common.segments import Buffer
 
 log = logging.getLogger(__name__)
@@ -52,11 +52,6 @@ class CacheFolder:
                 raise
             log.warning("cannot make %s: %s; nothing will be cached", self.path, reason(error))
             self._folder = -1  # so every use fails, as it would on that disk
-        try:
-            self._check_version()
-        except BaseException:
-            self.close()
-            raise
 
     def close(self) -> None:
         folder, self._folder = self._folder, -1
@@ -121,14 +116,6 @@ class CacheFolder:
     def _note(self, ledger: int, used: int) -> None:
         self.used = max(used, 0)
         os.pwrite(ledger, _LEDGER.pack(_MAGIC, _VERSION, self._boot, self.used), 0)
-
-    def _check_version(self) -> None:
-        with suppress(OSError), self.opened("ledger") as ledger:
-            magic, version, _, _ = _LEDGER.unpack(os.read(ledger, _LEDGER.size).ljust(_LEDGER.size))
-            if magic == _MAGIC and version > _VERSION:
-                raise UnsupportedError(
-                    f"{self.path} was made by a later Bassline; remove it, or use another folder"
-                )
 
     def _survey(self) -> list[tuple[int, int, str]]:
         """Each file's last use, space and name."""

@@ -45,7 +45,7 @@ class Mirror:
         self._backlog = backlog = Backlog(folder)
         self._blocks = blocks = MirroredBlocks(device, header, KeptBlocks(folder, backlog))
         self.image = image = FsImage(device, header, first[-32:], blocks)
-        self._files = Files(image, blocks, folder.limit)
+        self._files = Files(image, folder.limit)
         self._chunks = Chunks(image, folder, backlog)
         self._whole = WholeFiles(self._files, self._chunks, folder, backlog)
         self._recorder = Recorder(image, blocks, folder, backlog, path)

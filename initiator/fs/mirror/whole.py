@@ -101,6 +101,8 @@ class WholeFiles:
 
     async def examine(self, entry: Entry, *, fill: bool) -> None:
         """Checks a mirror file, so that it can be lent. With `fill`, adds what it lacks."""
+        if self._checking.get(entry.ino):  # one is under way, and another waits for it
+            return
         while entry.ino in self._checking:
             await self._checking[entry.ino].wait()
         self._checking[entry.ino] = Waiters()
@@ -112,6 +114,8 @@ class WholeFiles:
             self._checking.pop(entry.ino).wake()
 
     async def _examine(self, entry: Entry, fill: bool) -> None:
+        if entry.ino in self._copies and not self._copies[entry.ino].is_intact():
+            self._drop(entry.ino)
         if entry.ino in self._copies or self._closed:
             return
         name = (await self._files.large(entry)).name
@@ -124,7 +128,7 @@ class WholeFiles:
             for offset, length in steps(0, entry.size, _STEP):
                 if self._closed or not await self._vet(entry, name, fd, offset, length, fill):
                     return
-            if not self._closed:
+            if not self._closed and os.fstat(fd).st_size == entry.size:
                 self._keep(entry, os.dup(fd))
         except OSError:  # out of descriptors
             return
