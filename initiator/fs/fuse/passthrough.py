@@ -27,7 +27,7 @@ _BACKING_MAP, _BACKING_ID = Struct("=i12x"), Struct("=I")
 
 def _register(channel: int, descriptor: int) -> int:
     # Only with a mutable argument does ioctl() give the call's own result.
-    return fcntl.ioctl(channel, _BACKING_OPEN, bytearray(_BACKING_MAP.pack(descriptor)))
+    return int(fcntl.ioctl(channel, _BACKING_OPEN, bytearray(_BACKING_MAP.pack(descriptor))))
 
 
 def permitted(channel: int) -> bool:

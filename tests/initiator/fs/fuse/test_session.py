@@ -61,8 +61,9 @@ class Kernel:
 
     async def ask(self, opcode, body=b""):
         unique = await self.send(opcode, body)
-        assert (reply := await self.receive())[0] == unique
-        return reply[1]
+        answered, error, _ = await self.receive()
+        assert answered == unique
+        return error
 
 
 @pytest.fixture
