@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 from urllib.parse import quote
 
 from bassline.common.address import Address
@@ -17,6 +18,7 @@ from bassline.common.eager import detach
 from bassline.common.errors import StorageError
 from bassline.common.listeners import bound_tcp, bound_unix
 from bassline.common.sizes import format_size
+from bassline.initiator.cache.policies import WriteThrough
 from bassline.initiator.export.commands import Commands
 from bassline.initiator.export.control import serve_control
 from bassline.initiator.export.status import Monitor
@@ -43,6 +45,13 @@ class Export:
     tls: ssl.SSLContext | None = None
     control: Path | None = None
     metrics: Address | None = None
+
+
+@runtime_checkable
+class _Copying(Protocol):
+    """An overlay, whose code no other export should have to load."""
+
+    async def stop_copying(self) -> None: ...
 
 
 def nbd_uri(endpoint: Path | Address, *, tls: bool = False) -> str:
@@ -106,6 +115,9 @@ async def _wind_down(
     async def stop_and_flush() -> None:
         await commands.stop()
         await server.stop()
+        disk = device.lower if isinstance(device, WriteThrough) else device
+        if isinstance(disk, _Copying):  # a later copy would pass for another writer's change
+            await disk.stop_copying()
         await device.flush()
 
     flushed, impatience = detach(stop_and_flush()), asyncio.create_task(signals.next())

@@ -60,8 +60,8 @@ async def run_up(
 
 async def _choose_volume(opener: Opener, target: Address, folder: Path) -> str:
     names = [volume.name async for volume in list_volumes(opener, RemoteSource(target, ""))]
-    if len(names) > 1 and any(format_of(Path(name)) == "qcow2" for name in names):
-        # Any of them may be another's backing file, which a write would spoil.
+    if len(names) > 1 and any(format_of(Path(name)) != "raw" for name in names):
+        # Any of them may be another's backing file or lower layer, which a write would spoil.
         raise InvalidError(f"{folder} may hold a chain; choose its top layer with --volume NAME")
     if not names or _DEFAULT_VOLUME in names:
         return _DEFAULT_VOLUME

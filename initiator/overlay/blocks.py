@@ -9,10 +9,11 @@ A block is settled if its table's entry is ZERO or a page. Otherwise it is in tr
 - Nobody reads the lower layer within `traffic` or with a lock, so nobody else waits for it.
 """
 
+import asyncio
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
 from bassline.common.device import Device
-from bassline.common.eager import Waiters
 from bassline.initiator.overlay import spans
 from bassline.initiator.overlay.below import Below
 from bassline.initiator.overlay.layout import PAGE, PAGE_BITS, Header
@@ -40,17 +41,31 @@ class Blocks:
         self.transits = Transits(self.region_blocks)
         self.traffic = Traffic()
         self.locked: set[int] = set()
-        self._unlocked = Waiters()
+        self._queues: dict[int, deque[asyncio.Future[None]]] = {}
 
     async def lock(self, blocks: Sequence[int]) -> None:
-        while not self.locked.isdisjoint(blocks):
-            await self._unlocked.wait()
-        self.locked.update(blocks)
+        """They must ascend, so that nobody deadlocks. Each goes by turns, so nobody starves."""
+        if self.locked.isdisjoint(blocks):
+            self.locked.update(blocks)
+            return
+        for block in blocks:
+            if block in self.locked:
+                turn = asyncio.get_running_loop().create_future()
+                self._queues.setdefault(block, deque()).append(turn)
+                await turn
+            self.locked.add(block)
 
     def unlock(self, blocks: Sequence[int]) -> None:
-        self.locked.difference_update(blocks)
-        if self._unlocked:
-            self._unlocked.wake()
+        if not self._queues:
+            self.locked.difference_update(blocks)
+            return
+        for block in blocks:
+            if queue := self._queues.get(block):
+                queue.popleft().set_result(None)
+                if not queue:
+                    del self._queues[block]
+            else:
+                self.locked.remove(block)
 
     def place_now(self, offset: int, length: int) -> int:
         """The place of a range, if it is in one piece and that is quickly seen."""

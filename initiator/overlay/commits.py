@@ -36,6 +36,8 @@ class Commits:
         """What the next commit sets in the header before anything else."""
         self._blocks, self._journal, self._serial = blocks, journal, serial
         self._records = bytearray()
+        self._taken_bytes = 0
+        """Of records that a commit has taken, and that are not known to be durable."""
         self._released: list[int] = []
         self._old_journals: list[int] = []
         self._rounds = Rounds(self._commit)
@@ -49,7 +51,7 @@ class Commits:
 
     @property
     def waiting_bytes(self) -> int:
-        return len(self._records) + 8 * len(self._blocks.tables.changed)
+        return len(self._records) + self._taken_bytes + 8 * len(self._blocks.tables.changed)
 
     @property
     def reserve(self) -> int:
@@ -98,6 +100,7 @@ class Commits:
         changes, released = blocks.tables.take_changes(), self._released
         records, self._records, self._released = self._records, bytearray(), []
         self._changed = False
+        self._taken_bytes += len(records)
         try:
             if self._in_doubt or self._is_bloated(len(records) // RECORD.size):
                 await self._compact(changes)
@@ -111,7 +114,7 @@ class Commits:
                 spans.add(self._released, start, end)
             self.note_change()
             raise
-        self._in_doubt = False
+        self._in_doubt, self._taken_bytes = False, 0
         blocks.tables.retire(changes)
         if released:
             await blocks.traffic.outlast()

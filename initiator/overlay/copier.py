@@ -13,7 +13,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from operator import itemgetter
-from time import monotonic
 
 from bassline.common.device import Device
 from bassline.common.eager import Rounds, Waiters, launch, run_all
@@ -58,7 +57,7 @@ class Copier:
     def note_transit(self) -> None:
         self._stirred = True
         if self._timer is None and not self._passes.running:
-            self._since = monotonic()
+            self._since = _now()
             self._schedule(_QUIET_SECONDS)
 
     async def settle(self) -> None:
@@ -118,7 +117,7 @@ class Copier:
 
     def _wake(self) -> None:
         self._timer = None
-        if self._stirred and monotonic() - self._since < _PATIENCE_SECONDS:
+        if self._stirred and _now() - self._since < _PATIENCE_SECONDS:
             self._schedule(_QUIET_SECONDS)
         else:
             launch(self._run())
@@ -142,7 +141,7 @@ class Copier:
         finally:
             self._progress.wake()
             if self._blocks.transits.count:
-                self._since = monotonic()
+                self._since = _now()
                 self._schedule(self._retry_seconds or _QUIET_SECONDS)
 
     async def _copy_all(self) -> None:
@@ -164,7 +163,7 @@ class Copier:
             if self._commits.crowded:
                 await self._commits.flush()
             rest = batch
-            if on_target and monotonic() >= self._wary_until:
+            if on_target and _now() >= self._wary_until:
                 rest = await self._offload(batch)
             await run_all((copy(*span) for span in rest), min(len(rest), _SPANS_AT_ONCE))
             if self._blocks.transits.runs < OVERLAY_MAX_PENDING:
@@ -238,7 +237,7 @@ class Copier:
             located = await self._locate(batch)
             ours = sorted({b for a, z in located for b in range(a >> bits, (z - 1 >> bits) + 1)})
             await blocks.lock(ours)
-            began = monotonic()
+            began = _now()
             try:
                 self._require_running()
                 plain = [span for span in located if blocks.below.shows_all(*span)]
@@ -246,11 +245,11 @@ class Copier:
                 await self._mark_filled(plain, ours)
             finally:
                 blocks.unlock(ours)
-            if monotonic() - began < _SLOW_SECONDS:
+            if _now() - began < _SLOW_SECONDS:
                 return sorted(set(batch).difference(plain))
         except BasslineError:
             pass  # reading says which part is to blame
-        self._wary_until = monotonic() + _WARY_SECONDS
+        self._wary_until = _now() + _WARY_SECONDS
         return batch
 
     async def _locate(self, batch: list[Span]) -> dict[Span, list[Piece]]:
@@ -286,3 +285,7 @@ class Copier:
     def _require_running(self) -> None:
         if self._stopped:
             raise InvalidError(f"{self._blocks.upper.name} is closed")
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

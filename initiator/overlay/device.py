@@ -69,8 +69,10 @@ class Overlay(Layered):
     async def stop_copying(self) -> None:
         """For good. After this and a flush, only a request changes the upper layer."""
         self._copier.stop()
-        await self.blocks.lock(busy := list(self.blocks.locked))
+        await self.blocks.lock(busy := sorted(self.blocks.locked))
         self.blocks.unlock(busy)
+        await self.flush()  # a commit ends with trims, which it leaves for the next flush
+        await self.blocks.space.outlast_growth()
 
     def changes(self) -> AsyncIterator[Extent]:
         """The ranges that do not show the lower layer, in order. A hole stands for zeros.

@@ -66,6 +66,7 @@ async def _drop_settled(blocks: Blocks, region: int) -> None:
         elif (transit := blocks.transits.get(block)) and not (
             HEADER_PAGES <= transit[0] <= last
             and (transit[0] == sparse_page(block) or not blocks.space.in_place)
+            and transit[1][1] - transit[1][0] < blocks.block_size
         ):
             raise DamagedError(blocks.upper.name, "its journal names what is not in the file")
 

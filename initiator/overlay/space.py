@@ -74,6 +74,16 @@ class Space:
     async def make_room(self, reserve: int) -> None:
         await self.reach(self._top + self.block_pages + reserve)
 
+    async def keep_room(self, reserve: int) -> None:
+        """For a change that takes no block, but adds to what the next commit needs."""
+        if (pages := self._top - self._free_pages + reserve) > self.upper.size >> PAGE_BITS:
+            await self.reach(pages)
+
+    async def outlast_growth(self) -> None:
+        """Returns when the file is no longer being made longer."""
+        async with self._growing:
+            pass
+
     async def take_page(self) -> tuple[int, bool]:
         """One for metadata, and whether it holds zeros."""
         while not self._free:
@@ -159,6 +169,9 @@ class SparseSpace(Space):
 
     def take_block(self, block: int, reserve: int) -> tuple[int, bool]:
         return sparse_page(block), False
+
+    async def keep_room(self, reserve: int) -> None:
+        return
 
     async def cut(self) -> None:
         return

@@ -138,6 +138,8 @@ class Writer:
 
     async def _zero_locked(self, region: int, span: range, allocate: bool) -> None:
         blocks, space, bits = self._blocks, self._blocks.space, self._blocks.bits
+        if not blocks.touched(span.start << bits, span.stop << bits):  # it will need a table
+            await space.keep_room(self._commits.reserve)
         table, first = await blocks.tables.load(region), region * blocks.region_blocks
         blank = blocks.below.is_blank(span.start << bits, span.stop << bits)
         moving = blocks.transits.regions.get(region, ())

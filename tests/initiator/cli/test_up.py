@@ -87,6 +87,12 @@ def test_it_does_not_guess_among_several_volumes(lab):
     assert "--volume a.img" in refused("bassline", "up", lab.pool)
 
 
+def test_it_does_not_write_to_what_may_lie_under_an_overlay(lab):
+    lab.volume("disk.img", 1)
+    lab.volume("web.bcow", 1)
+    assert "its top layer" in refused("bassline", "up", lab.pool)
+
+
 def test_a_qcow2_volume_is_made_and_served_as_the_guest_s_disk(lab):
     daemon = up(lab, lab.pool, "--volume", "top.qcow2", "--size", "1M")
     with Client(daemon.uri) as client:

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import random
 import tracemalloc
+from contextlib import suppress
 
 import pytest
 
@@ -291,3 +292,65 @@ async def test_an_idle_overlay_costs_a_few_kilobytes_and_no_timer():
     assert sum(trace.size for trace in mine.traces) < 50 * 10 * KIB
     timers = [(each._commits._timer.handle, each._copier._timer) for each in overlays]
     assert set(timers) == {(None, None)}
+
+
+async def test_zeroing_in_a_file_that_cannot_grow_leaves_it_able_to_flush():
+    rig, writes = await Rig.new(size=40 * MIB), [(5, b"x")]
+
+    async def refuse_to_grow(op, done):
+        if op == "resize":
+            raise NoSpaceError("the disk is full")
+
+    async with await rig.open() as overlay:
+        rig.upper.gate = refuse_to_grow
+        await overlay.write(PAGE, b"y" * PAGE)
+        await overlay.write(*writes[0])
+        with suppress(NoSpaceError):
+            for offset in range(2 * MIB, 40 * MIB, 2 * MIB):  # each needs a table
+                await overlay.zero(offset, PAGE)
+                writes.append((offset, bytes(PAGE)))
+        await overlay.flush()
+        await overlay.zero(PAGE, PAGE)  # the way to make room
+    assert await rig.content(rig.disk.durable) == patched(rig.base, *writes, (PAGE, bytes(PAGE)))
+
+
+async def test_writes_count_as_at_risk_until_their_records_are_durable():
+    rig = await Rig.new()
+    async with await rig.open() as overlay:
+        await overlay.write(5, b"x")
+        rig.disk.failing["write"] = NoSpaceError
+        with pytest.raises(NoSpaceError):
+            await overlay.flush()
+        assert overlay.figures()["dirty_bytes"]
+        rig.disk.failing.clear()
+        await overlay.flush()
+        assert not overlay.figures()["dirty_bytes"]
+
+
+async def test_after_copying_has_stopped_one_flush_leaves_nothing_unsynced():
+    rig = await Rig.new()
+    async with await rig.open() as overlay:
+        await overlay.write(0, b"x" * PAGE)
+        await overlay.zero(0, PAGE)
+        await overlay.stop_copying()
+        await overlay.flush()
+        assert rig.upper.log[-1][0] == "flush"
+
+
+async def test_busy_writers_do_not_starve_a_reader_of_their_blocks():
+    rig, turns = await Rig.new(), []
+
+    async def rewrite(offset):
+        while len(turns) < 1000 and not reading.done():
+            await overlay.write(offset, b"x")
+            turns.append(offset)
+
+    async with await rig.open() as overlay:
+        jitter(rig.upper, random.Random(0))
+        jitter(rig.lower, random.Random(0))
+        for block in range(8):
+            await overlay.write(block * PAGE, b"x")
+        reading = asyncio.create_task(overlay.read(0, 8 * PAGE))
+        await asyncio.gather(*(rewrite(block * PAGE) for block in range(8)))
+        await reading
+    assert len(turns) < 1000

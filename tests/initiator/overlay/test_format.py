@@ -100,3 +100,13 @@ async def test_what_the_format_cannot_hold_is_refused_before_anything_is_written
     with pytest.raises(BasslineError, match="bytes"):
         await format_overlay(upper, size, "sparse", origin)
     assert not upper.log
+
+
+async def test_records_that_leave_nothing_to_copy_are_refused():
+    rig = await Rig.new()
+    async with await rig.open() as overlay:
+        await overlay.write(0, b"x")
+        page, _ = overlay.blocks.transits.get(0)
+        overlay._commits.note_written(0, page, 1, PAGE)
+    with pytest.raises(DamagedError, match="journal"):  # settling it would never end
+        await rig.open()
