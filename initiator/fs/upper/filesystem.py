@@ -127,7 +127,11 @@ class UpperFilesystem(Filesystem):
 
     async def fsync(self, ino: int, *, data_only: bool) -> None:
         inode = await self._catalog.inode(ino)
-        await self._contents.sync(inode)
+        try:
+            await self._contents.sync(inode)
+        except NoSpaceError:  # an overlay needs room for its tables, and a commit can find some
+            await self._commits.commit()
+            await self._contents.sync(inode)
         if (inode.needs if data_only else self._catalog.batch) > self._catalog.durable:
             await self._commits.commit()
 
