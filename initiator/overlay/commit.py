@@ -2,8 +2,9 @@
 
 1. The header is marked, so that the lower layer is accepted while it changes.
 2. The lower layer gains zeros, gets the changes and loses its end: all where it does not show.
-3. The header records it afresh, and lets all of it show. The two now read alike.
-4. Only then does the overlay forget its changes.
+3. The header lets all of it show, and the overlay forgets its changes. The two read alike by now.
+4. The header records it afresh. Until then the mark also makes the next writer flush, before it
+   uses pages that only the page cache says are free.
 """
 
 from collections.abc import AsyncIterator, Callable
@@ -17,6 +18,7 @@ from bassline.common.limits import MIB
 from bassline.common.sizes import format_size
 from bassline.initiator.formats import Format
 from bassline.initiator.overlay.blocks import ZEROS, Blocks, Run
+from bassline.initiator.overlay.identity import Identity
 from bassline.initiator.overlay.layout import (
     SECTOR,
     Header,
@@ -24,13 +26,7 @@ from bassline.initiator.overlay.layout import (
     empty_overlay,
     read_header,
 )
-from bassline.initiator.overlay.opening import (
-    identify,
-    locate,
-    open_checked_lower,
-    open_lower,
-    record,
-)
+from bassline.initiator.overlay.opening import identify, locate, open_checked_lower, open_lower
 from bassline.initiator.overlay.reader import changed_runs
 from bassline.initiator.overlay.recovery import recover
 from bassline.initiator.source import Source
@@ -59,8 +55,8 @@ async def commit_overlay(
         async with lower:
             await _transfer(upper, lower, header, format, progress)
         async with await open_lower(storage, below, format, (source,)) as lower:
-            await record(upper, origin, lower, visible=header.size)
-        await empty_overlay(upper)
+            origin = origin._replace(identity=(await Identity.of(lower)).encode())
+            await empty_overlay(upper, origin=origin, committing=False)
     return below
 
 

@@ -57,6 +57,8 @@ async def open_checked_lower(
     """Read-only, and only if it is the one that the header records."""
     header = await read_header(upper)
     below, format = locate(source, header.origin)
+    if header.committing and not upper.read_only:
+        await _flush_if_possible(storage, below)
     try:
         lower = await open_lower(storage, below, format, (*above, source))
     except NotFoundError as error:
@@ -77,6 +79,12 @@ async def open_checked_lower(
         if header.committing and not upper.read_only:
             await record(upper, header.origin, lower)
     return lower
+
+
+async def _flush_if_possible(storage: Storage, file: Source) -> None:
+    """What a killed commit left in the page cache must not be recorded and then lost."""
+    with suppress(BasslineError):  # it may have readers, or be out of our reach for writing
+        await (await storage.open_uncached(file, read_only=False)).close()
 
 
 async def open_lower(
@@ -124,10 +132,10 @@ async def identify(upper: Device, lower: Device, header: Header) -> Identity:
     return await Identity.sampled(lambda at, size: reader.read(blocks, at, at + size), header.size)
 
 
-async def record(upper: Device, origin: Origin, lower: Device, **fields: int) -> None:
+async def record(upper: Device, origin: Origin, lower: Device) -> None:
     """Durably takes `lower`, which is read-only, as it is now."""
     origin = origin._replace(identity=(await Identity.of(lower)).encode())
-    await change_header(upper, origin=origin, committing=False, **fields)
+    await change_header(upper, origin=origin, committing=False)
 
 
 async def create_overlay(

@@ -1,6 +1,8 @@
 """A commit that is cut off anywhere leaves an overlay that reads as before."""
 
+import itertools
 import random
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from bassline.initiator.overlay.opening import create_overlay, open_lower, open_
 from bassline.initiator.qcow2 import file as qcow2_file
 from bassline.initiator.qcow2.create import Layout, create_image
 from bassline.initiator.work import StoppedError, Work
+from tests.support.powerloss import PowerCutError
 from tests.support.storage import PowerLossStorage
 
 UPPER, SIZE = Path("up.bcow"), 48 * KIB
@@ -106,3 +109,24 @@ async def test_a_lower_layer_that_another_overlay_has_open_is_left_alone():
     found = await describe_overlay(storage, UPPER)
     assert (found.committing, found.problem) == (False, None)
     assert await contents(storage, base) == before
+
+
+async def test_a_commit_that_is_killed_anywhere_survives_a_later_power_loss():
+    """What the commit left in the page cache must not make the old journal's pages seem free."""
+
+    def kill_at_the_last():
+        if next(changes) == last:
+            storage.power.kill()
+
+    for last in itertools.count(1):
+        (storage, model), changes = await changed_overlay(Path("base")), itertools.count(1)
+        storage.power.on_change = kill_at_the_last
+        with suppress(PowerCutError):
+            await commit_overlay(storage, UPPER)
+        if next(changes) <= last:
+            break
+        async with await open_overlay(storage, UPPER, read_only=False) as overlay:
+            await overlay.write(0, bytes(model))
+            crashes = [storage.survivors() for _ in range(15)]
+        for files in crashes:
+            assert await contents(PowerLossStorage(files, cache=0)) == model
