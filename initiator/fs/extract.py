@@ -18,7 +18,7 @@ from pathlib import Path
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import ExistsError, reason, trying_to
 from bassline.common.limits import MIB
-from bassline.initiator.fs.browsing import contents, walk
+from bassline.initiator.fs.browsing import ReadAhead, contents, walk
 from bassline.initiator.fs.image.reader import Entry, FsImage
 from bassline.initiator.fs.tree import Progress
 
@@ -59,6 +59,7 @@ async def extract_image(image: FsImage, folder: Path, progress: Progress) -> lis
 class _Extraction:
     def __init__(self, image: FsImage, folder: Path, top: int, progress: Progress) -> None:
         self._image, self._folder, self._top, self._progress = image, folder, top, progress
+        self._ahead = ReadAhead(image)
         self._done = 0
         self._first_names: dict[int, bytes] = {}
         self._omissions: dict[str, Omission] = {}
@@ -99,7 +100,7 @@ class _Extraction:
     async def _write(self, path: bytes, entry: Entry) -> None:
         fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=self._top)
         with open(fd, "wb") as file:
-            async for piece in contents(self._image, entry):
+            async for piece in contents(self._image, entry, self._ahead):
                 if isinstance(piece, int):
                     file.truncate(file.seek(piece, os.SEEK_CUR))
                 elif len(piece) < MIB:

@@ -131,3 +131,11 @@ def test_an_interrupted_build_leaves_the_old_image(lab):
     building.signal(signal.SIGTERM)
     assert building.wait() == 128 + signal.SIGINT
     assert [path.read_text() for path in lab.pool.iterdir()] == ["old"]
+
+
+def test_a_mount_builds_the_image_that_it_shows(built, lab):
+    _, image, digest = built
+    mount = lab.mount(image)
+    assert build(mount.point, lab.dir / "again") == digest
+    assert "locked" in refused(*FS, "build", mount.point, image, "--overwrite")
+    assert os.listdir(image.parent) == [image.name]
