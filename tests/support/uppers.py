@@ -81,12 +81,13 @@ class Writable:
 
     def __init__(self, lab, image, upper=None, **options):
         self.lab, self.image, self.upper = lab, image, upper or lab.dir / "upper"
-        self.root = lab.dir / "root"
+        self.root, self._options = lab.dir / "root", options
         self.root.mkdir()
-        self.mount(**options)
+        self.mount()
 
-    def mount(self, **options):
-        self.daemon = self.lab.mount(self.image, "--upper", self.upper, point=self.root, **options)
+    def mount(self):
+        arguments = self.image, "--upper", self.upper
+        self.daemon = self.lab.mount(*arguments, point=self.root, **self._options)
 
     def remount(self):
         assert self.daemon.unmount() == 0, self.daemon.log

@@ -60,7 +60,7 @@ class Commits:
 
     async def discard(self, inode: Inode, name: str) -> None:
         """Removes a data file that its inode has let go of, as soon as that is safe."""
-        if inode.stored:
+        if inode.stored or self._files.in_use(name):
             self._doomed.add(name)
             self.schedule()
         else:
@@ -110,8 +110,11 @@ class Commits:
             raise
         self._failing = False
         self._catalog.retire(batch)
-        await files.remove(doomed)
+        # A read that waits for the image must not hold up an fsync.
+        await files.remove(doomed := {name for name in doomed if not files.in_use(name)})
         self._doomed -= doomed
+        if self._doomed:
+            self.schedule()
         if not home.has_reserve:
             await blocking(f"set room aside in {home.folder}", home.take_reserve)
 

@@ -82,6 +82,9 @@ class DataFiles:
         shares = (blocking(attempt, self._sync_plain, plain[n::width]) for n in range(width))
         await run_all(shares, width)
 
+    def in_use(self, name: str) -> bool:
+        return name in self._slots and self._slots[name].users > 0
+
     async def remove(self, names: Collection[str]) -> None:
         """Nothing on the disk may refer to them, and no new request."""
         for name in names:

@@ -42,6 +42,9 @@ class Worker(threading.Thread):
                 self.rounds += 1
         os.close(self.root)
 
+    def wait_for_round(self, number):
+        eventually(lambda: self.rounds >= number)
+
     def put(self, name, flags, sync):
         with open(os.open(name, os.O_WRONLY | os.O_CREAT | flags, dir_fd=self.root), "wb") as file:
             file.write(version(self.rounds))
@@ -59,7 +62,7 @@ def test_a_power_loss_keeps_what_was_synced_and_never_half_a_replacement(lab, im
     for _ in range(3):
         before = {name: (mount.root / name).read_bytes() for name in ("d/g", "d/h")}
         (worker := Worker(mount.root)).start()
-        eventually(lambda goal=rng.randint(3, 20), worker=worker: worker.rounds >= goal)  # noqa: B008
+        worker.wait_for_round(rng.randint(3, 20))
         fcntl.ioctl(fd := os.open(disk, os.O_RDONLY), SHUTDOWN, NO_LOG_FLUSH)
         os.close(fd)
         mount.kill()

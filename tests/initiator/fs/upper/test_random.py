@@ -5,12 +5,13 @@ import mmap
 import os
 import random
 import stat
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
 
 from tests.support import uppers
-from tests.support.uppers import ACCESS_ACL, DEFAULT_ACL, acl, describe, fsync, plant
+from tests.support.uppers import ACCESS_ACL, DEFAULT_ACL, Writable, acl, describe, fsync, plant
 
 NAMES = ["a", "b", "f", "g", "new", "\udcff\udcfe", "long" * 60]
 SIZES = [0, 1, 100, 4095, 4096, 5000, 70_000, 300_000, 2_200_000]
@@ -142,28 +143,49 @@ def names_in(root):
     return sorted(names), sorted(folders)
 
 
+def cramped(lab):
+    """The environment of a daemon that forgets, closes and commits all the time."""
+    (folder := lab.dir / "site").mkdir()
+    (folder / "sitecustomize.py").write_text(
+        "from bassline.initiator.fs.upper import catalog, commits, datafiles, names\n"
+        "catalog._REMEMBERED, commits._BATCH, datafiles._MAX_OPEN, names._AT_ONCE = 8, 8, 2, 2\n"
+    )
+    return {"PYTHONPATH": folder}
+
+
+def play(rng, root, oracle):
+    for step in range(100):
+        names, folders = names_in(oracle)
+        path, other = rng.choice(names), f"{rng.choice(folders)}/{rng.choice(NAMES)}"
+        other = rng.choice([other, other, rng.choice(names)])
+        operation, dice = rng.choice(OPERATIONS), rng.random()
+        ours, theirs = (outcome(operation, dice, r / path, r / other) for r in (root, oracle))
+        assert ours == theirs, (step, operation.__name__, path, other)
+
+
+def times(root):
+    statuses = {path: path.lstat() for path in root.rglob("*")}
+    return {path: (s.st_atime_ns, s.st_mtime_ns, s.st_ctime_ns) for path, s in statuses.items()}
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("UPPER_SEEDS", 2))))
-def test_a_mount_behaves_as_a_plain_folder_across_remounts_and_kills(lab, mount, seed):
-    oracle, rng = plant(lab.dir / "oracle"), random.Random(seed)
-    # A link that leads somewhere could lead out of the tree once it has moved.
+def test_a_mount_behaves_as_a_plain_folder_across_remounts_and_kills(lab, image, seed):
+    """Two players work at once, each in its own folder."""
+    mount = Writable(lab, image, env=cramped(lab) if seed % 2 else None)
+    assert "sitecustomize" not in mount.daemon.log
+    oracle = plant(lab.dir / "oracle")
     for root in oracle, mount.root:
-        (root / "link").unlink()
-        (root / "d/link").unlink()
+        (root / "d/twin").rename(root / "a/twin")
+    players = [(random.Random(f"{seed}{top}"), mount.root / top, oracle / top) for top in "ad"]
     for ending in mount.crash, mount.remount, mount.crash:
-        for step in range(250):
-            names, folders = names_in(oracle)
-            path, other = rng.choice(names), f"{rng.choice(folders)}/{rng.choice(NAMES)}"
-            other = rng.choice([other, other, rng.choice(names)])
-            operation, dice = rng.choice(OPERATIONS), rng.random()
-            ours, theirs = (
-                outcome(operation, dice, root / path, root / other) for root in (mount.root, oracle)
-            )
-            assert ours == theirs, (step, operation.__name__, path, other)
+        with ThreadPoolExecutor() as pool:
+            for game in [pool.submit(play, *player) for player in players]:
+                game.result()
         expected = describe(oracle)
         assert describe(mount.root) == expected
-        times = {name: (mount.root / name).lstat()[-3:] for name in expected}
+        expected_times = times(mount.root)
         if ending == mount.crash:
             fsync(mount.root)
         ending()
         assert describe(mount.root) == expected
-        assert {name: (mount.root / name).lstat()[-3:] for name in expected} == times
+        assert times(mount.root) == expected_times
