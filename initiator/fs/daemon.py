@@ -8,6 +8,7 @@ told had been written is durable when the daemon exits with 0.
 import asyncio
 import logging
 import os
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,13 +70,14 @@ async def _open_filesystem(mirror: Mirror, upper: Path | None) -> Filesystem:
 
 async def _serve(filesystem: Filesystem, mirror: Mirror, plan: Mount) -> None:
     signals, point = StopSignals(), plan.point
+    steps = _Steps(signals)
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(lambda: _unless_hurried(filesystem.close(), signals))
+        stack.push_async_callback(steps.take, filesystem.close)
         channel = point.mount(writable=filesystem.writable)
         session = Session(channel, filesystem, passthrough=plan.passthrough)
         stack.callback(session.close)
         if filesystem.writable:
-            stack.push_async_callback(lambda: _unless_hurried(session.finish(), signals))
+            stack.push_async_callback(steps.take, session.finish)
         stack.push_async_callback(_unmount, point, session)
         await _first(session.ready, session.ended)
         if not session.ended.done():
@@ -92,7 +94,8 @@ async def _serve(filesystem: Filesystem, mirror: Mirror, plan: Mount) -> None:
             if error := session.ended.result():
                 raise error
         elif filesystem.writable:
-            await _unless_hurried(point.write_back(), signals)
+            session.begin_stopping()
+            await steps.take(point.write_back)
 
 
 async def _unmount(point: MountPoint, session: Session) -> None:
@@ -104,12 +107,20 @@ async def _first(*events: asyncio.Future[None] | asyncio.Future[BasslineError | 
     await asyncio.wait(events, return_when=asyncio.FIRST_COMPLETED)
 
 
-async def _unless_hurried(step: Job[None], signals: StopSignals) -> None:
-    """A step can wait for a target that is away, and another signal gives up on it."""
-    done, impatience = detach(step), asyncio.create_task(signals.next())
-    await _first(done, impatience)
-    impatience.cancel()
-    if done.cancel():
-        signals.trigger()  # nor do the later steps wait
-        raise StorageError("stopped by another signal; changes since the last fsync may be lost")
-    done.result()
+class _Steps:
+    """Those of stopping. One can wait for a target that is away, until another signal comes."""
+
+    def __init__(self, signals: StopSignals) -> None:
+        self._signals = signals
+        self._given_up = False
+
+    async def take(self, step: Callable[[], Job[None]]) -> None:
+        if self._given_up:  # the earlier step is still running, so end as a crash would
+            return
+        done, impatience = detach(step()), asyncio.create_task(self._signals.next())
+        await _first(done, impatience)
+        impatience.cancel()
+        if done.cancel():
+            self._given_up = True
+            raise StorageError("stopped by another signal; what was not fsynced may be lost")
+        done.result()

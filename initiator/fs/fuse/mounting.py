@@ -151,7 +151,7 @@ class MountPoint:
         return self._ours is not None and _mounted_at(self.folder) == self._ours
 
     async def write_back(self) -> None:
-        """Makes the kernel send the pages that were changed through mmap.
+        """Makes the kernel queue the pages that were changed through mmap.
 
         A thread of this process would not do: if it were killed in the middle, that thread would
         wait for its answer for ever, and keep the connection open.
@@ -161,7 +161,8 @@ class MountPoint:
                 argv = "sync", "-f", self.folder
                 done = await asyncio.to_thread(subprocess.run, argv, capture_output=True)
             if done.returncode:
-                raise StorageError(done.stderr.decode(errors="replace").strip())
+                why = done.stderr.decode(errors="replace").strip().rpartition(": ")[2]
+                raise StorageError(f"cannot save what was changed through mmap: {why}")
 
     async def unmount(self) -> None:
         """Even if it is in use. A mount that has been moved or covered is left where it is."""

@@ -72,7 +72,7 @@ class Feature(IntFlag):
 FATTR_MODE, FATTR_UID, FATTR_GID, FATTR_SIZE, FATTR_ATIME, FATTR_MTIME = 1, 2, 4, 8, 16, 32
 FATTR_ATIME_NOW, FATTR_MTIME_NOW, FATTR_KILL_SUIDGID = 1 << 7, 1 << 8, 1 << 11
 FATTR_OF_OPEN_FILE = 1 << 6 | 1 << 9  # its handle and its lock owner, which change nothing
-WRITE_KILL_SUIDGID = 4
+_WRITE_CACHE, WRITE_KILL_SUIDGID = 1, 4
 SETXATTR_ACL_KILL_SGID = 1
 FSYNC_FDATASYNC = 1
 _FOPEN_KEEP_CACHE, _FOPEN_NOFLUSH, _FOPEN_PASSTHROUGH = 1 << 1, 1 << 5, 1 << 7
@@ -158,6 +158,11 @@ def forgotten(request: Request) -> list[tuple[int, int]]:
         return [(request.ino, request.fields(NUMBER_IN)[0])]
     (count,) = request.fields(_BATCH_FORGET_IN)
     return list(_FORGET_ONE.iter_unpack(request.data(count * _FORGET_ONE.size, _BATCH_FORGET_IN)))
+
+
+def is_write_back(request: Request) -> bool:
+    """Of pages that were changed through mmap. No caller waits to hear how it went."""
+    return request.opcode == Op.WRITE and bool(request.fields(IO_IN)[2] & _WRITE_CACHE)
 
 
 def negotiate(request: Request, *, passthrough: bool) -> tuple[Feature, bytes]:

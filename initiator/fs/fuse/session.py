@@ -18,8 +18,8 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
-from bassline.common.eager import Waiters, launch
-from bassline.common.errors import BasslineError, LinkError, from_os_error, reason
+from bassline.common.eager import launch
+from bassline.common.errors import BasslineError, LinkError, StorageError, from_os_error, reason
 from bassline.common.limits import FUSE_MAX_REQUESTS
 from bassline.common.segments import Buffer
 from bassline.initiator.fs.fuse import protocol
@@ -78,8 +78,8 @@ class Session:
         self._buffer = memoryview(bytearray(protocol.MAX_MESSAGE))
         self._unanswered: dict[int, Request] = {}
         self._running = 0
-        self._idle = Waiters()
-        self._listening = self._refusing = False
+        self._listening = self._stopping = self._refusing = False
+        self._lost: Exception | None = None
         self._last_complaint = ""
         filesystem.notices = self
         os.set_blocking(channel, False)
@@ -130,7 +130,7 @@ class Session:
         if request.opcode not in _UNANSWERED:
             self._unanswered[request.unique] = request
         try:
-            if self._refusing:
+            if self._refusing and not protocol.is_write_back(request):
                 self._reply(request, b"", errno.ENOTCONN)
             elif (handler := self._handlers.get(request.opcode)) is None:
                 self._reply(request, b"", errno.ENOSYS)
@@ -138,14 +138,14 @@ class Session:
                 self._reply(request, await handler(request))
         except Exception as error:
             self._reply(request, b"", self._errno_of(request, error))
+            if self._stopping and protocol.is_write_back(request):
+                self._lost = error
         self._finish()
 
     def _finish(self, _: object = None) -> None:
         self._running -= 1
         if not self._listening:
             self._listen()
-        if not self._running and self._idle:
-            self._idle.wake()
 
     def _errno_of(self, request: Request, error: Exception) -> int:
         if isinstance(error, OSError) and error.errno and error.errno != errno.EIO:
@@ -211,14 +211,22 @@ class Session:
         self._running += 1
         self._loop.run_in_executor(None, self._notify, notice).add_done_callback(self._finish)
 
+    def begin_stopping(self) -> None:
+        """From here on, no fsync will come to hear of a write-back that fails."""
+        self._stopping = True
+
     async def finish(self) -> None:
-        """Serves what the kernel has queued, then refuses more and waits for what is running."""
+        """Serves the kernel until it falls silent, and raises if a write-back has failed.
+
+        So that a busy program cannot keep it going, it soon refuses all but write-backs.
+        """
         deadline = self._loop.time() + _DRAIN_SECONDS
-        while (self._receive() or self._running) and self._loop.time() < deadline:
+        while self._receive() or self._running:
+            self._refusing = self._loop.time() > deadline
             await asyncio.sleep(0.001)
         self._refusing = True
-        while self._running:
-            await self._idle.wait()
+        if self._lost is not None:
+            raise StorageError(f"changes made through mmap were lost: {self._lost}")
 
     def close(self) -> None:
         """Whoever still uses the file system gets ENOTCONN from here on."""

@@ -144,6 +144,20 @@ def test_a_cache_that_passthrough_cannot_use_is_read_through_the_daemon(lab, ima
     assert mount.log.count("passthrough failed") == mount.log.count("with passthrough")
 
 
+def test_a_runtime_can_put_overlayfs_on_top(lab, image):
+    mount, disk = lab.mount(image), lab.small_disk(1 << 20)
+    for name in "upper", "work":
+        (disk / name).mkdir()
+    (lab.dir / "root").mkdir()
+    layers = f"lowerdir={mount.point},upperdir={disk}/upper,workdir={disk}/work"
+    if "overlay" not in Path("/proc/filesystems").read_text():
+        pytest.skip("needs overlayfs")
+    run("mount", "-t", "overlay", "-o", layers, "lab", "root", cwd=lab.dir)
+    lab.callback(run, "umount", lab.dir / "root")
+    script = "echo ly >> /public; busybox cat /public"
+    assert run("chroot", lab.dir / "root", "/bin/sh", "-c", script) == "publicly\n"
+
+
 def test_programs_run_in_a_chroot_and_other_users_get_only_what_is_theirs(lab, image, point):
     lab.mount(image, point=point)
     for _ in range(2):  # fetched, then cached
@@ -161,7 +175,7 @@ def test_setuid_bits_and_devices_work_only_when_asked_for(lab, image, point, tru
 
 # The interpreter may lie where only root can read, so everything is imported first.
 _AS_USER = f"""
-import concurrent.futures.thread, os, pkgutil, sys
+import concurrent.futures.thread, os, sys
 import bassline.initiator.cli as cli, bassline.initiator.cli.fs, bassline.initiator.fs.daemon
 import lz4.block, zstandard
 os.chown(notices := os.environ["NOTIFY_SOCKET"], {NOBODY}, -1)
@@ -260,6 +274,15 @@ def test_a_reader_sees_later_writes_and_sigterm_saves_mapped_pages(lab, image):
     assert mount.stop() == 0
     again = lab.mount(image, "--upper", lab.dir / "changes")
     assert (again.point / "big").read_bytes() == b"map" + BIG[3:5] + b"new" + BIG[8:]
+
+
+def test_a_flush_that_fails_at_the_end_is_reported(lab, image):
+    mount = lab.mount(image, "--upper", (disk := lab.small_disk(4 << 20)) / "changes")
+    lab.spawn(sys.executable, "-c", _MAPPING, mount.point / "big").wait_for_log("changed")
+    attempt("dd", "if=/dev/zero", f"of={disk}/filler", "bs=4k", "count=1024")
+    assert mount.stop() == 1
+    assert "No space left" in mount.log.splitlines()[-1]
+    assert not is_mounted(mount.point)
 
 
 _MAPPING = """
