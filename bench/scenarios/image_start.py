@@ -37,12 +37,17 @@ def measure(run: Run) -> None:
         f"has {sizes['image']}, and the archives {sizes['gzip']} (gzip) and {sizes['zstd']} (zstd)."
     )
 
+    # pip compiles what it installs, but not a source tree, where bytecode may be turned off.
+    compiled = {"PYTHONPYCACHEPREFIX": str(rig.dir / "bytecode"), "PYTHONDONTWRITEBYTECODE": ""}
+
     def mount(name: str, host: Path) -> Sample:
         source, point = f"{site if name == WEB else volume}/image", host / "root"
         options = ["--cache-dir", host / "cache"]
         options += [] if name == FIRST else ["--start-list", rig.dir / "start"]
         start = time.perf_counter()
-        daemon = rig.start("bassline", "fs", "mount", source, point, *options, on=None)
+        daemon = rig.start(
+            "bassline", "fs", "mount", source, point, *options, on=None, env=compiled
+        )
         try:
             daemon.wait_until(lambda: os.path.ismount(point))
             return _run_python(point, start)
@@ -62,7 +67,7 @@ def measure(run: Run) -> None:
         execute("sync", "--file-system", host)  # or it would pay for the trial before it
         return (unpack if name in (GZIP, ZSTD) else mount)(name, host)
 
-    trial(BASSLINE)  # records the start list
+    trial(WEB)  # records the start list, and compiles
     run.compare(COLD, trial, [BASSLINE, FIRST, WEB, GZIP, ZSTD])
 
 

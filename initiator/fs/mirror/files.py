@@ -70,7 +70,8 @@ class Files:
             if piece.chunk is not None:
                 pointer = await self._image.chunk_pointer(piece.chunk)
                 start = offset - piece.offset
-                if name and await self._fills(entry, start, Piece(piece.chunk, 0, pointer.length)):
+                whole = Piece(piece.chunk, 0, pointer.length)
+                if name and (piece == whole or await self._fills(entry, start, whole)):
                     place = Place(piece.chunk, pointer, name, entry.size, start)
                 else:
                     place = Place.loose(piece.chunk, pointer)
