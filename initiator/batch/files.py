@@ -71,7 +71,12 @@ _ATTEMPTS = {
     "mode": "set the mode of",
     "times": "set the times of",
 }
-_REASONS = {errno.ESTALE: "it changed meanwhile; stop what writes to it"}
+_REASONS = {
+    errno.ESTALE: "it changed meanwhile; stop what writes to it",
+    errno.EDEADLK: "it is the destination",
+    errno.ELOOP: "a symlink is in the way",
+    errno.EXDEV: "another file system is mounted there; copy into that by itself",
+}
 
 OnError = Callable[[FileError], None]
 

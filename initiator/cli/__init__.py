@@ -16,6 +16,7 @@ _COMMANDS = {
     "status": "status",
     "volume": "volume",
     "copy": "copy",
+    "cp": "cp",
     "image": "image",
     "overlay": "overlay",
     "fs": "fs",

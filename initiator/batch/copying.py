@@ -1,0 +1,61 @@
+"""Batch read joined to batch write: one batch is read while the last is written."""
+
+import contextlib
+import os
+import stat
+from dataclasses import replace
+
+from bassline.common.errors import InvalidError, trying_to
+from bassline.initiator.batch.files import TOP, AnyPath, OnError, give_up
+from bassline.initiator.batch.reading import load, read_files
+from bassline.initiator.batch.walking import walk
+from bassline.initiator.batch.writing import Tally, Writer
+
+
+def copy_path(source: AnyPath, destination: AnyPath) -> bytes:
+    """The path of the copy. A first run never changes what a second one makes of the same words."""
+    source, destination = os.fsencode(source), os.fsencode(destination)
+    name = os.path.basename(source.rstrip(b"/"))
+    into = os.path.basename(destination) in (b"", b".", b"..") or (
+        os.path.isdir(destination) and not stat.S_ISDIR(_status(source).st_mode)
+    )
+    return os.path.join(destination, TOP if name in (b"", b"..") else name) if into else destination
+
+
+def copy_tree(
+    source: AnyPath, copy: AnyPath, on_error: OnError = give_up, tally: Tally | None = None
+) -> None:
+    """Makes `copy` what `source` is, and leaves alone what only `copy` has."""
+    source, copy = os.fsencode(source), os.fsencode(copy)
+    status = _status(source)
+    _refuse_itself(source, status, copy)
+    if not stat.S_ISDIR(status.st_mode):
+        parent, name = os.path.split(source)
+        for file in read_files(parent or TOP, [name]):
+            with Writer(copy, on_error, tally) as writer:
+                writer.add(replace(file, path=TOP))
+        return
+    with Writer(copy, on_error, tally) as writer:
+        # A bind mount can put the copy inside the source, where no path shows it.
+        found = walk(source, on_error, avoid=writer.destination.own_folders())
+        with contextlib.closing(found), contextlib.closing(load(source, found, on_error)) as files:
+            for file in files:
+                writer.add(file)
+
+
+def _status(source: bytes) -> os.stat_result:
+    with trying_to(f"read {os.fsdecode(source)}"):
+        return os.lstat(source)
+
+
+def _refuse_itself(source: bytes, status: os.stat_result, copy: bytes) -> None:
+    parent, name = os.path.split(copy)
+    path = os.path.normpath(os.path.join(os.path.realpath(parent), name))
+    while True:
+        with contextlib.suppress(OSError):
+            if os.path.samestat(status, os.lstat(path)):
+                raise InvalidError(
+                    f"cannot copy {os.fsdecode(source)} into itself; name a place outside it"
+                )
+        if path == (path := os.path.dirname(path)):
+            return

@@ -1,0 +1,173 @@
+"""Where each path of a batch write is just now: on the stage, or in the destination already."""
+
+import errno
+import os
+import stat
+from contextlib import ExitStack, suppress
+
+from bassline.common.errors import InvalidError
+from bassline.initiator.batch.files import TOP
+from bassline.initiator.batch.places import FOLDER, closing, located, open_folder, unlock
+from bassline.initiator.batch.stage import INSIDE, Stage, barrier, name_beside
+
+
+class Destination:
+    def __init__(self, path: bytes) -> None:
+        self._staged: dict[bytes, bytes] = {}
+        """The temporaries of this batch, by their final paths."""
+        self._last: tuple[bytes, bytes | None] = b"", None
+        """The latest parent and its place, since neighbours come together."""
+        self._cleared = False
+        shown = os.fsdecode(path)
+        parent, self._name = os.path.split(path.rstrip(b"/") or path)
+        with ExitStack() as held:
+            try:
+                self._home = held.enter_context(closing(_open_existing(path)))
+                self.new = False
+            except (FileNotFoundError, NotADirectoryError):
+                self._home = held.enter_context(closing(os.open(parent or TOP, os.O_PATH)))
+                self.new = True
+            if not self.new:
+                _sweep(os.path.join(parent, name_beside(self._name)))
+            self.stage = Stage(self._home, name_beside(self._name) if self.new else INSIDE, shown)
+            held.callback(self._tidy)
+            # Opened before any write, so that syncfs reports each that fails.
+            self._witness = held.enter_context(closing(os.open(TOP, FOLDER, dir_fd=self.stage.fd)))
+            self._held = held.pop_all()
+
+    def own_folders(self) -> set[tuple[int, int]]:
+        """By device and inode: what a source must not include."""
+        found = map(os.fstat, [self.stage.fd] if self.new else [self.stage.fd, self._home])
+        return {(status.st_dev, status.st_ino) for status in found}
+
+    def reserve(self, path: bytes) -> bytes:
+        """Where on the stage to make a file. Its missing parents are made."""
+        if path == TOP:
+            if not self.new or self._staged:
+                raise IsADirectoryError(errno.EISDIR, "the destination is a folder")
+            return self._temporary(TOP)
+        if path == INSIDE:
+            raise FileExistsError(errno.EEXIST, "the name is the stage's")
+        parent, _, name = path.rpartition(b"/")
+        if (parent := parent or TOP) != self._last[0]:
+            self._last = parent, self._provide(parent)
+        place = self._last[1]
+        return place + b"/" + name if place else self._temporary(path)
+
+    def make_folder(self, path: bytes) -> None:
+        """Or takes over the one that is there."""
+        if self.new or self._place(path) or not self._adopt(path):
+            with suppress(FileExistsError):  # as the parent of an earlier file
+                self._make(path, 0o700)
+
+    def link(self, first: bytes, place: bytes) -> None:
+        staged = self._place(first)
+        with (
+            located(self.stage.fd if staged else self._home, staged or first) as (old, old_name),
+            located(self.stage.fd, place) as (new, name),
+        ):
+            os.link(old_name, name, src_dir_fd=old, dst_dir_fd=new, follow_symlinks=False)
+
+    def places_of(self, folders: list[bytes]) -> tuple[int, list[bytes]]:
+        if not self.new:
+            return self._home, folders
+        root, top = (self.stage.fd, self._staged[TOP]) if self._staged else (self._home, self._name)
+        return root, [top if path == TOP else top + b"/" + path for path in folders]
+
+    def commit(self) -> list[tuple[bytes, int]]:
+        """Gives the paths that could not be named, each with its errno."""
+        if self.new and not self._staged:
+            self._make(TOP, 0o777)
+        unnamed = self.stage.commit()
+        self._staged, self._last = {}, (b"", None)
+        if self.new and unnamed:
+            raise OSError(unnamed[0][1], os.strerror(unnamed[0][1]))
+        return unnamed
+
+    def clear(self) -> None:
+        if not self._cleared:
+            self._cleared = True
+            self.stage.remove()
+
+    def sync(self) -> None:
+        barrier(self._witness)
+
+    def close(self) -> None:
+        self._held.close()
+
+    def _tidy(self) -> None:
+        with suppress(OSError):  # The next run will try again.
+            self.clear()
+
+    def _temporary(self, path: bytes) -> bytes:
+        self._staged[path] = place = self.stage.reserve(self._name if path == TOP else path)
+        return place
+
+    def _place(self, path: bytes) -> bytes | None:
+        """On the stage, if it or a folder above it is a temporary."""
+        if self.new:
+            top = self._staged.get(TOP) or self._make(TOP, 0o777)
+            return top if path == TOP else top + b"/" + path
+        end = len(path)
+        while end > 0:
+            if place := self._staged.get(path[:end]):
+                return place + path[end:]
+            end = path.rfind(b"/", 0, end)
+        return None
+
+    def _provide(self, folder: bytes) -> bytes | None:
+        """A folder's place on the stage, or None if it is in the destination."""
+        missing = []
+        while True:
+            place = self._place(folder)
+            try:
+                os.close(open_folder(self.stage.fd if place else self._home, place or folder))
+                break
+            except FileNotFoundError:
+                if folder == TOP:
+                    raise
+                missing.append(folder)
+                folder = folder.rpartition(b"/")[0] or TOP
+        if not place and folder.partition(b"/")[0] == INSIDE:
+            raise FileExistsError(errno.EEXIST, "the name is the stage's")
+        for path in reversed(missing):
+            place = self._make(path, 0o777)
+        return place
+
+    def _make(self, path: bytes, mode: int) -> bytes:
+        if path == TOP:
+            if TOP in self._staged:
+                return self._staged[TOP]
+            with suppress(FileNotFoundError):  # Better now than at the rename.
+                if not stat.S_ISDIR(os.lstat(self._name, dir_fd=self._home).st_mode):
+                    raise InvalidError(
+                        f"{os.fsdecode(self._name)} exists and is not a folder; "
+                        "name a folder or something new"
+                    )
+        place = self._staged.get(path) or self.reserve(path)
+        with located(self.stage.fd, place) as (folder, name):
+            os.mkdir(name, mode, dir_fd=folder)
+        return place
+
+    def _adopt(self, path: bytes) -> bool:
+        if path.partition(b"/")[0] == INSIDE:
+            raise FileExistsError(errno.EEXIST, "the name is the stage's")
+        try:
+            found = open_folder(self._home, path)
+        except FileNotFoundError:
+            return False
+        with closing(found):
+            unlock(found)
+        return True
+
+
+def _open_existing(path: bytes) -> int:
+    fd = os.open(path, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
+    unlock(fd)
+    return fd
+
+
+def _sweep(stage: bytes) -> None:
+    """A crash just after a new destination's rename leaves its stage beside it, empty."""
+    with suppress(OSError):
+        os.rmdir(stage)

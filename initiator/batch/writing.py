@@ -1,0 +1,224 @@
+"""Batch write: all the data, one barrier, and then the names.
+
+- Every file is made on the stage (stage.py), and has all its metadata before it leaves.
+- What lies in a new folder is made there under its own name, and leaves by that folder's rename.
+  So a new destination is one batch, whatever its size.
+- Folders get their metadata last, children first: a mode may shut us out, and a new name changes
+  a time.
+- No path is resolved through a symlink, on the stage or in the destination.
+"""
+
+import errno
+import os
+import stat
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+from bassline.common.errors import trying_to
+from bassline.common.limits import GIB, MIB
+from bassline.initiator.batch import kernel
+from bassline.initiator.batch.crew import Crew
+from bassline.initiator.batch.destination import Destination
+from bassline.initiator.batch.files import TOP, AnyPath, Bytes, File, FileError, OnError, give_up
+from bassline.initiator.batch.places import check_path, closing, located
+from bassline.initiator.batch.spool import Spool
+from bassline.initiator.batch.streams import Stream, write_pieces
+
+_THREADS = min(max(len(os.sched_getaffinity(0)), 2), 8)
+_JOB_FILES, _JOB_BYTES = 512, 2 * MIB
+# In a folder that exists, these bound the order list, and the room that old and new take together.
+_BATCH_FILES, _BATCH_BYTES = 16384, GIB
+
+_Failures = Sequence[tuple[File, str | FileError, int]]
+"""As the kernel's, but a source that fails has an error of its own instead of a step."""
+
+
+@dataclass
+class Tally:
+    """What has been handed over so far. Any thread may look."""
+
+    files: int = 0
+    size: int = 0
+
+
+def write_files(folder: AnyPath, files: Iterable[File], *, on_error: OnError = give_up) -> None:
+    """Writes the files into `folder`, durably. A crash leaves each as it was, or complete."""
+    with Writer(folder, on_error) as writer:
+        for file in files:
+            writer.add(file)
+
+
+class Writer:
+    def __init__(
+        self, folder: AnyPath, on_error: OnError = give_up, tally: Tally | None = None
+    ) -> None:
+        self._name, self._on_error, self.tally = os.fsencode(folder), on_error, tally or Tally()
+        self._attempt = f"write {os.fsdecode(self._name)}"
+        self._files: list[File] = []
+        self._places: list[bytes] = []
+        self._links: list[tuple[File, bytes]] = []
+        self._lost: set[bytes] = set()  # A hard link to one of these would get the old file.
+        self._queued = self._committed = 0
+        self._counting, self._stopped = threading.Lock(), False
+        self._folders = Spool[File]()
+        self._top: File | None = None
+        self._crew = Crew[_Failures](_THREADS)
+        with trying_to(self._attempt):
+            self.destination = Destination(self._name)
+        self._stage = self.destination.stage.fd
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind:
+            self.abort()
+        else:
+            self.close()
+
+    def add(self, file: File) -> None:
+        """Pieces are used up before it returns. Whole data is queued, so leave `file` as it is."""
+        check_path(file.path)
+        self.tally.files += 1
+        try:
+            if stat.S_ISDIR(file.mode):
+                self._add_folder(file)
+            else:
+                self._add_file(file, self.destination.reserve(file.path))
+        except OSError as error:
+            self._report([(file, "create", error.errno or errno.EIO)])
+        if not self.destination.new and (
+            len(self.destination.stage.paths) >= _BATCH_FILES
+            or self.tally.size - self._committed >= _BATCH_BYTES
+        ):
+            self._drain()
+            self._commit()
+
+    def close(self) -> None:
+        try:
+            self._drain()
+            if self.destination.new:
+                self._finish_folders()
+            self._commit()
+            self._finish_folders()
+            with trying_to(self._attempt):
+                self.destination.clear()
+                if self._top:
+                    self._restore([self._top])
+                self.destination.sync()
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        """Gives up the batch in hand. Earlier ones stay."""
+        self._stopped = True
+        self._crew.close()
+        self._folders.close()
+        self.destination.close()
+
+    def _add_folder(self, file: File) -> None:
+        self.destination.make_folder(file.path)
+        if file.path == TOP:
+            self._top = file
+        else:
+            self._folders.push(replace(file, data=b""))
+
+    def _add_file(self, file: File, place: bytes) -> None:
+        data = file.data
+        if file.link is not None:
+            check_path(file.link)
+            self._links.append((file, place))
+            if len(self._links) >= _BATCH_FILES:
+                self._drain()
+        elif type(data) is bytes or not stat.S_ISREG(file.mode):
+            self._files.append(file)
+            self._places.append(place)
+            self._queued += len(data) if type(data) is bytes else 0
+            if len(self._files) >= _JOB_FILES or self._queued >= _JOB_BYTES:
+                self._dispatch()
+        elif isinstance(data, Bytes):
+            self._add_file(replace(file, data=bytes(data)), place)
+        elif isinstance(data, Stream):
+            self._give(partial(self._stream, file, place))
+        else:
+            self._report(self._stream(file, place))
+
+    def _give(self, job: Callable[[], _Failures]) -> None:
+        for failures in self._crew.give(job):
+            self._report(failures)
+
+    def _dispatch(self) -> None:
+        job = partial(kernel.create, self._stage, self._files, self._places)
+        self._moved(self._queued)
+        self._files, self._places, self._queued = [], [], 0
+        self._give(job)
+
+    def _moved(self, size: int) -> None:
+        if self._stopped:
+            raise OSError(errno.ECANCELED, "given up")
+        with self._counting:
+            self.tally.size += size
+
+    def _stream(self, file: File, place: bytes) -> _Failures:
+        try:
+            with located(self._stage, place) as (folder, name):
+                out = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder)
+                try:
+                    with closing(out):
+                        if isinstance(file.data, Stream):
+                            file.data.copy_to(out, self._moved)
+                        else:
+                            write_pieces(out, file.pieces(), self._moved)
+                except BaseException:
+                    os.unlink(name, dir_fd=folder)
+                    raise
+        except FileError as error:
+            return [(file, error, error.errno)]
+        except OSError as error:
+            return [(file, "write", error.errno or errno.EIO)]
+        return kernel.create(self._stage, [file], [place], exist=True)
+
+    def _drain(self) -> None:
+        self._dispatch()
+        for failures in self._crew.rest():
+            self._report(failures)
+        links, self._links = self._links, []
+        for file, place in links:
+            assert file.link is not None
+            try:
+                if file.link in self._lost:
+                    raise FileNotFoundError(errno.ENOENT, "its first name failed")
+                self.destination.link(file.link, place)
+            except OSError as error:
+                self._report([(file, "create", error.errno or errno.EIO)])
+
+    def _commit(self) -> None:
+        self._committed = self.tally.size
+        with trying_to(self._attempt):
+            unnamed = self.destination.commit()
+        self._report([(File(path), "create", code) for path, code in unnamed])
+
+    def _finish_folders(self) -> None:
+        while self._folders:
+            group: list[File] = []
+            while self._folders and len(group) < _JOB_FILES:
+                group.append(self._folders.pop())
+            self._restore(group)
+
+    def _restore(self, folders: list[File]) -> None:
+        root, places = self.destination.places_of([folder.path for folder in folders])
+        self._report(kernel.create(root, folders, places, exist=True))
+
+    def _report(self, failures: _Failures) -> None:
+        for file, step, code in failures:
+            lost = step in ("create", "write") or isinstance(step, FileError)
+            if lost and (not file.origin or file.origin.links > 1):
+                self._lost.add(file.path)
+            self._on_error(
+                step
+                if isinstance(step, FileError)
+                else FileError(self._name, file.path, step, code)
+            )
