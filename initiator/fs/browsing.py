@@ -8,12 +8,12 @@ from stat import S_ISDIR, S_ISLNK
 from bassline.common.errors import InvalidError, NotFoundError
 from bassline.common.limits import MIB
 from bassline.common.segments import chunks
+from bassline.initiator.fs.image.ahead import ReadAhead
 from bassline.initiator.fs.image.layout import HOLE
-from bassline.initiator.fs.image.reader import CHUNK_SIZE, Entry, FsImage
+from bassline.initiator.fs.image.reader import Entry, FsImage
 
 _MAX_SYMLINKS = 40
 _STEP = 4 * MIB
-_AHEAD = _STEP // CHUNK_SIZE
 
 
 async def resolve(image: FsImage, path: str, *, follow: bool) -> Entry:
@@ -55,31 +55,6 @@ async def walk(
                     below.append((prefix + entry.name + b"/", entry))
             await asyncio.sleep(0)  # nothing above need have waited, and a signal may be
         waiting += reversed(below)
-
-
-class ReadAhead:
-    """For reading every file in the order of a walk, with one round trip for many small ones."""
-
-    def __init__(self, image: FsImage) -> None:
-        self._image = image
-        self._window: dict[int, bytes] = {}
-        self._next = 0
-
-    async def read(self, file: Entry, offset: int, length: int) -> bytes:
-        pieces = await self._image.pieces(file, offset, length)
-        numbers = {piece.chunk for piece in pieces if piece.chunk is not None}
-        if self._next <= max(numbers, default=-1) < self._next + 2 * _AHEAD:
-            # Some are kept, since a chunk of small files lies among those of large ones.
-            self._window = {n: data for n, data in self._window.items() if n >= self._next - _AHEAD}
-            first, self._next = self._next, min(max(numbers) + _AHEAD, self._image.chunk_count)
-            self._window |= await self._image.read_chunks(range(first, self._next))
-        if not numbers <= self._window.keys():
-            self._next = max(self._next, max(numbers) - _AHEAD)
-            return await self._image.read(file, offset, length)
-        return b"".join(
-            bytes(size) if number is None else self._window[number][at : at + size]
-            for number, at, size in pieces
-        )
 
 
 async def contents(

@@ -1,27 +1,27 @@
 """Building an image under a draft's name, so that its own name never leads to half of one."""
 
+import os
+import re
 import secrets
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from bassline.common.disk.swap import SPARE_SUFFIX
 from bassline.common.disk.threads import blocking
 from bassline.common.eager import detach
-from bassline.common.errors import (
-    BasslineError,
-    BusyError,
-    ExistsError,
-    InvalidError,
-    NotFoundError,
-)
+from bassline.common.errors import BasslineError, ExistsError, InvalidError, NotFoundError
 from bassline.initiator.fs.image.build import write_image
 from bassline.initiator.fs.image.reader import FsImage
 from bassline.initiator.fs.sources.opening import open_tree
 from bassline.initiator.fs.tree import Progress, Tree
 from bassline.initiator.opener import Opener
 from bassline.initiator.source import Source, with_suffix
+from bassline.initiator.volumes import describe, list_volumes
 from bassline.initiator.work import Work
+
+_DRAFT = rf"\.[0-9a-f]{{8}}\.building({re.escape(SPARE_SUFFIX)})?"
 
 
 class Summary(NamedTuple):
@@ -52,8 +52,7 @@ async def build_image(
             raise InvalidError(f"{image} is not a regular file; name a file or a volume")
         if origin.exists() and image.samefile(origin):
             raise InvalidError(f"{image} is the source itself; give the image another name")
-    if not overwrite and await detach(_exists(opener, image)):
-        raise _taken(image)
+    await detach(_make_way(opener, image, overwrite))
     work = Work(progress)
     reading = partial(open_tree, origin, tag=tag, platform=platform, progress=work)
     tree, files = await blocking(f"read {origin}", reading)
@@ -65,14 +64,30 @@ def _taken(image: Source) -> ExistsError:
     return ExistsError(f"{image} exists; add --overwrite to replace it")
 
 
-async def _exists(opener: Opener, image: Source) -> bool:
-    try:
-        await (await opener.open_uncached(image, read_only=True)).close()
-    except NotFoundError:
-        return False
-    except BusyError:
-        pass
-    return True
+async def _make_way(opener: Opener, image: Source, overwrite: bool) -> None:
+    """Refuses now what would be refused at the end, and clears what a crash has left."""
+    drafts = await _drafts(opener, image)
+    with suppress(NotFoundError):
+        if overwrite:
+            await (await opener.open_uncached(image, read_only=False)).close()
+        elif (await describe(opener, image)).size or not drafts:
+            raise _taken(image)
+        else:  # it only kept the name for one of the drafts
+            await opener.remove(image)
+    for draft in drafts:
+        with suppress(BasslineError):  # a build that is running holds its own
+            await opener.remove(draft)
+
+
+async def _drafts(opener: Opener, image: Source) -> list[Source]:
+    names: list[str] = []
+    with suppress(BasslineError):  # we may be allowed to build where we may not list
+        if isinstance(image, Path):
+            names = await blocking(f"list {image.parent}", os.listdir, image.parent)
+        else:
+            names = [volume.name async for volume in list_volumes(opener, image._replace(name=""))]
+    is_draft = re.compile(re.escape(image.name) + _DRAFT).fullmatch
+    return [with_suffix(image, name.removeprefix(image.name)) for name in filter(is_draft, names)]
 
 
 async def _store(

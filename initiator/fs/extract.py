@@ -18,7 +18,8 @@ from pathlib import Path
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import ExistsError, reason, trying_to
 from bassline.common.limits import MIB
-from bassline.initiator.fs.browsing import ReadAhead, contents, walk
+from bassline.initiator.fs.browsing import contents, walk
+from bassline.initiator.fs.image.ahead import ReadAhead
 from bassline.initiator.fs.image.reader import Entry, FsImage
 from bassline.initiator.fs.tree import Progress
 

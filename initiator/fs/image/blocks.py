@@ -14,7 +14,7 @@ from bassline.common.disk.threads import blocking
 from bassline.common.eager import run_all
 from bassline.common.errors import InvalidError
 from bassline.common.limits import MIB
-from bassline.common.segments import Buffer
+from bassline.common.segments import Buffer, chunks
 from bassline.initiator.fs.image import codec
 from bassline.initiator.fs.image.layout import (
     BLOCK_SIZE,
@@ -31,8 +31,10 @@ from bassline.initiator.recent import Recent
 
 # All metadata of 350,000 names.
 _MEMORY = 64 * MIB
-# At most 2 MiB in a request, and enough of them to keep a link and both cores busy.
-_CHUNKS_PER_REQUEST = 16
+_BLOCKS_AT_ONCE = 16 * MIB // BLOCK_SIZE
+# Enough to keep a link and both cores busy.
+_REQUEST_SIZE = 2 * MIB
+_CHUNKS_PER_THREAD = 16
 _REQUESTS_AT_ONCE = 4
 # A chunk or two take less time to decode than to hand to a thread and back.
 _CHUNKS_ON_THE_LOOP = 2
@@ -89,27 +91,38 @@ class Blocks:
 
     async def chunks(self, numbers: Iterable[int]) -> dict[int, bytes]:
         pointers = {number: await self.chunk_pointer(number) for number in sorted(set(numbers))}
+        return await self._fetch(pointers, "chunk {}")
+
+    async def fetch_metadata(self) -> None:
+        """Verifies all of it, and keeps what fits in memory."""
+        for first, count in chunks(0, -(-self.sections.end // BLOCK_SIZE), _BLOCKS_AT_ONCE):
+            pointers = {n: await self._block_pointer(n, 0) for n in range(first, first + count)}
+            for number, block in (await self._fetch(pointers, "the metadata")).items():
+                await self._recent.load((0, number), BLOCK_SIZE, partial(_at_hand, block))
+
+    async def _fetch(self, pointers: dict[int, Pointer], what: str) -> dict[int, bytes]:
         found = dict.fromkeys(pointers, b"")
 
-        def decode(run: list[int], stored: Buffer) -> None:
-            view = memoryview(stored)
-            for number in run:
-                size = pointers[number].stored
-                found[number] = self._decode(view[:size], pointers[number], f"chunk {number}")
-                view = view[size:]
+        def decode(numbers: list[int], stored: memoryview, start: int) -> None:
+            for number in numbers:
+                pointer = pointers[number]
+                part = stored[pointer.offset - start :][: pointer.stored]
+                found[number] = self._decode(part, pointer, what.format(number))
 
         async def fetch(run: list[int]) -> None:
-            size = sum(pointers[number].stored for number in run)
-            stored = await self._device.read(pointers[run[0]].offset, size)
+            start, size = pointers[run[0]].offset, sum(pointers[number].stored for number in run)
+            stored = memoryview(await self._device.read(start, size))
             if len(run) <= _CHUNKS_ON_THE_LOOP:
-                decode(run, stored)
-            else:
-                await blocking("decompress", decode, run, stored)
+                decode(run, stored, start)
+                return
+            shares = (run[at : at + count] for at, count in chunks(0, len(run), _CHUNKS_PER_THREAD))
+            jobs = (blocking("decompress", decode, share, stored, start) for share in shares)
+            await run_all(jobs, _REQUESTS_AT_ONCE)
 
         await run_all(map(fetch, _neighbours(pointers)), _REQUESTS_AT_ONCE)
         return found
 
-    async def _fetch_block(self, number: int, level: int) -> bytes:
+    async def _block_pointer(self, number: int, level: int) -> Pointer:
         if level == len(self._levels) - 1:
             pointer = self.header.top
         else:
@@ -118,6 +131,10 @@ class Blocks:
         total, size = self._levels[level]
         if pointer.length != min(size, total - number * size) or not self._is_inside(pointer):
             raise self.damaged("a pointer to its metadata is impossible")
+        return pointer
+
+    async def _fetch_block(self, number: int, level: int) -> bytes:
+        pointer = await self._block_pointer(number, level)
         if self._store is not None:
             kept = await self._store.get(pointer.digest)
             if kept is not None and codec.matches(kept, pointer):
@@ -140,11 +157,17 @@ class Blocks:
         return data
 
 
+async def _at_hand(block: bytes) -> bytes:
+    return block
+
+
 def _neighbours(pointers: dict[int, Pointer]) -> Iterator[list[int]]:
     run: list[int] = []
     end = 0
     for number, pointer in pointers.items():
-        if run and (pointer.offset != end or len(run) == _CHUNKS_PER_REQUEST):
+        if run and (
+            pointer.offset != end or end + pointer.stored - pointers[run[0]].offset > _REQUEST_SIZE
+        ):
             yield run
             run = []
         run.append(number)

@@ -124,6 +124,10 @@ class FsImage(Names):
         """Verified and decompressed, by number. Neighbours are fetched in one request."""
         return await self._blocks.chunks(numbers)
 
+    async def fetch_metadata(self) -> None:
+        """In a few requests, for a reader that will need all of it."""
+        await self._blocks.fetch_metadata()
+
     async def chunk_pointer(self, number: int) -> Pointer:
         return await self._blocks.chunk_pointer(number)
 

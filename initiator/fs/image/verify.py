@@ -11,11 +11,11 @@ from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import TYPE_CHECKING
 
 from bassline.common.segments import chunks
+from bassline.initiator.fs.image.ahead import ReadAhead
 from bassline.initiator.fs.image.blocks import Blocks
 from bassline.initiator.fs.image.content import ContentId
 from bassline.initiator.fs.image.entry import Entry
 from bassline.initiator.fs.image.layout import (
-    BLOCK_SIZE,
     CHUNK_SIZE,
     HEADER_SIZE,
     HOLE,
@@ -33,8 +33,7 @@ _STEPS_PER_TURN = 64
 
 async def verify_image(image: "FsImage", blocks: Blocks, progress: Progress | None) -> None:
     check = _Check(image, blocks)
-    for number in range(-(-blocks.sections.end // BLOCK_SIZE)):
-        await blocks.block(number)
+    await blocks.fetch_metadata()
     await check.chunk_table()
     await check.tree()
     await check.files(progress or (lambda done, total: None))
@@ -78,12 +77,12 @@ class _Check:
         self._need(content == image.content_size, "its files do not add up to their total")
 
     async def files(self, progress: Progress) -> None:
-        image = self._image
+        image, ahead = self._image, ReadAhead(self._image)
         done, total = 0, sum(entry.size for entry in self._files.values())
         for entry in self._files.values():
             content = ContentId()
             async for offset, length in self._windows(entry):
-                content.add(offset, [await image.read(entry, offset, length)])
+                content.add(offset, [await ahead.read(entry, offset, length)])
                 pieces = await image.pieces(entry, offset, length)
                 self._unread.difference_update(piece.chunk for piece in pieces)
                 progress(done + offset, total)

@@ -120,13 +120,41 @@ def test_only_a_finished_build_with_overwrite_replaces_an_image(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["layout", "small.bfs", "small.tar"]
 
 
-def test_an_interrupted_build_leaves_the_old_image(lab):
-    (image := lab.pool / "image").write_text("old")
+def endless_tar(folder):
     info = tarfile.TarInfo("endless")
     info.size = 1 << 40
-    with (source := lab.dir / "endless.tar").open("wb") as file:
+    with (source := folder / "endless.tar").open("wb") as file:
         file.truncate(file.write(info.tobuf()) + info.size + 1024)
-    building = lab.spawn(*FS, "build", source, image, "--overwrite")
+    return source
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_build_clears_what_a_crash_left_but_no_draft_in_use(lab, remote):
+    image = lab.target().uri("image") if remote else lab.pool / "image"
+    (lab.pool / (live := "image.00000000.building")).write_bytes(bytes(4096))
+    lab.export(f"{image}.00000000.building")
+    others = ["image.mine.building", "image2.0123abcd.building"]
+    for name in "image.0123abcd.building", "image.89abcdef.building.swapping", *others:
+        (lab.pool / name).write_text("draft")
+    (lab.pool / "image").touch()
+    (folder := lab.dir / "folder").mkdir()
+    build(folder, image)
+    assert {path.name for path in lab.pool.glob("image*")} == {"image", live, *others}
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_an_image_in_use_is_refused_before_the_build(lab, remote):
+    lab.volume("image", 4096)
+    image = lab.target().uri("image") if remote else lab.pool / "image"
+    lab.export(image, "--read-only")
+    line = refused(*FS, "build", endless_tar(lab.dir), image, "--overwrite", timeout=20)
+    assert ("read" if remote else "locked") in line
+    assert os.listdir(lab.pool) == ["image"]
+
+
+def test_an_interrupted_build_leaves_the_old_image(lab):
+    (image := lab.pool / "image").write_text("old")
+    building = lab.spawn(*FS, "build", endless_tar(lab.dir), image, "--overwrite")
     eventually(lambda: list(lab.pool.glob("*.building")))
     building.signal(signal.SIGTERM)
     assert building.wait() == 128 + signal.SIGINT
