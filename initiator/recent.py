@@ -1,0 +1,49 @@
+"""A bounded cache of things that take I/O to make."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+from bassline.common.eager import Job, Waiters
+
+T = TypeVar("T")
+
+# A key, its place in the order, and the value's own object.
+_OVERHEAD = 400
+
+
+class Recent(Generic[T]):
+    """Keeps the most recently used values, and makes each only once at a time."""
+
+    def __init__(self, limit: int) -> None:
+        self._room = limit
+        self._values: OrderedDict[Hashable, tuple[T, int]] = OrderedDict()
+        self._loading: dict[Hashable, Waiters] = {}
+
+    def get(self, key: Hashable) -> T | None:
+        if (found := self._values.get(key)) is None:
+            return None
+        self._values.move_to_end(key)
+        return found[0]
+
+    async def load(self, key: Hashable, size: int, make: Callable[[], Job[T]]) -> T:
+        """What it gives is the cached value itself until the caller next waits."""
+        while (value := self.get(key)) is None:
+            if key in self._loading:
+                await self._loading[key].wait()
+                continue
+            others = self._loading[key] = Waiters()
+            try:
+                self._keep(key, await make(), size + _OVERHEAD)
+            except Exception as error:
+                others.wake(error)
+                raise
+            finally:
+                self._loading.pop(key).wake()
+        return value
+
+    def _keep(self, key: Hashable, value: T, size: int) -> None:
+        self._room -= size
+        while self._room < 0 and self._values:
+            self._room += self._values.popitem(last=False)[1][1]
+        self._values[key] = value, size
