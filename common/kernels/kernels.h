@@ -80,6 +80,8 @@ bool shelf_gather(struct shelf *shelf, const void *table, size_t table_size, voi
 /* Forgets a range, or only its clean bytes. */
 void shelf_discard(struct shelf *shelf, uint64_t offset, uint64_t length, bool keep_dirty);
 
+/* transfers.c */
+
 /* Pins every page that `wanted` touches, and lists in `missing` the sub-blocks with holes that
  * no other fetch is bringing; `*shared` says whether one is. `missing` needs room for four
  * segments a page. Returns its size, or -1 with nothing pinned. */

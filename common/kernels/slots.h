@@ -1,0 +1,205 @@
+/* The byte cache's memory: slots for pages, and which of their bytes are valid and which dirty.
+ * What to fetch or send, and when, is decided in Python. One thread uses it at a time.
+ *
+ * Invariants:
+ *   - Dirty bytes are valid. Only a write or a discard changes a valid byte; a fetch never does.
+ *   - A page is "unclean" while it is dirty or being sent, and no more than `unclean_limit` are.
+ *   - A dirty page is on its shelf's dirty list. A page that is neither unclean nor pinned is on
+ *     the idle list, oldest first, and only those are evicted.
+ */
+#pragma once
+
+#include "byteset.h"
+
+struct link {
+    struct link *prev, *next;
+};
+
+struct slot {
+    struct link link; /* first, so that a link is its slot */
+    struct slot *chain;
+    struct shelf *shelf; /* NULL while the slot holds no page */
+    uint64_t number;
+    uint32_t pins;
+    uint8_t valid, dirty;
+    bool fetching, sending;
+};
+
+struct bits {
+    uint64_t valid[WORDS], dirty[WORDS];
+};
+
+struct pages {
+    size_t slot_count, used, unclean_limit;
+    size_t dirty, unclean, idle_count;
+    struct link idle;
+    int hash_shift;
+    struct slot **buckets;
+    struct slot *slots;
+    struct bits *bits;
+    uint8_t *bytes;
+};
+
+struct shelf {
+    struct pages *pages;
+    uint64_t size;
+    bool whole_pages;
+    size_t dirty_count;
+    struct link dirty;
+};
+
+/* The part of a byte range that lies in one page. */
+struct piece {
+    uint64_t number, done, left;
+    size_t start, end;
+};
+
+static inline struct piece first_piece(uint64_t offset, uint64_t length)
+{
+    size_t start = offset % PAGE;
+    return (struct piece){offset / PAGE, 0, length, start, start + least(length, PAGE - start)};
+}
+
+static inline struct piece next_piece(struct piece piece)
+{
+    uint64_t length = piece.end - piece.start, left = piece.left - length;
+    return (struct piece){piece.number + 1, piece.done + length, left, 0, least(left, PAGE)};
+}
+
+#define FOR_PIECES(piece, offset, length) \
+    for (struct piece piece = first_piece(offset, length); piece.left; piece = next_piece(piece))
+
+#define FOR_SEGMENTS(segment, table, size)                                                     \
+    for (size_t at = 0; at < (size); at += ENTRY)                                              \
+        for (struct segment segment = table_get(table, at); segment.length; segment.length = 0)
+
+/* Slots */
+
+static inline uint8_t *bytes_of(const struct pages *pages, const struct slot *slot)
+{
+    return pages->bytes + (size_t)(slot - pages->slots) * PAGE;
+}
+
+static inline struct byteset valid_of(const struct pages *pages, struct slot *slot)
+{
+    return (struct byteset){&slot->valid, pages->bits[slot - pages->slots].valid};
+}
+
+static inline struct byteset dirty_of(const struct pages *pages, struct slot *slot)
+{
+    return (struct byteset){&slot->dirty, pages->bits[slot - pages->slots].dirty};
+}
+
+static inline bool is_unclean(const struct slot *slot) { return slot->dirty || slot->sending; }
+
+/* A slot's state changes only between check_out() and check_in(), which keep lists and counts. */
+static inline void check_out(struct pages *pages, struct slot *slot)
+{
+    pages->unclean -= is_unclean(slot);
+    if (slot->dirty) {
+        pages->dirty--;
+        slot->shelf->dirty_count--;
+    } else if (!slot->sending && !slot->pins) {
+        pages->idle_count--;
+    } else {
+        return;
+    }
+    slot->link.prev->next = slot->link.next;
+    slot->link.next->prev = slot->link.prev;
+}
+
+static inline void check_in(struct pages *pages, struct slot *slot)
+{
+    struct link *before;
+    pages->unclean += is_unclean(slot);
+    if (slot->dirty) {
+        pages->dirty++;
+        slot->shelf->dirty_count++;
+        before = &slot->shelf->dirty;
+    } else if (!slot->sending && !slot->pins) {
+        pages->idle_count++;
+        before = slot->shelf ? &pages->idle : pages->idle.next; /* empty slots go first */
+    } else {
+        return;
+    }
+    slot->link = (struct link){before->prev, before};
+    before->prev->next = &slot->link;
+    before->prev = &slot->link;
+}
+
+static inline struct slot **bucket_of(const struct shelf *shelf, uint64_t number)
+{
+    /* Neighbouring pages get neighbouring buckets, so that a large request misses the CPU's
+     * cache once for eight pages. */
+    const struct pages *pages = shelf->pages;
+    uint64_t group = number / 8 + (uint64_t)(uintptr_t)shelf * UINT64_C(0x100000001b3);
+    uint64_t bucket = (group * UINT64_C(0x9e3779b97f4a7c15) >> pages->hash_shift) + number % 8;
+    return &pages->buckets[bucket & UINT64_MAX >> pages->hash_shift];
+}
+
+static inline struct slot *find(const struct shelf *shelf, uint64_t number)
+{
+    struct slot *slot = *bucket_of(shelf, number);
+    while (slot && (slot->number != number || slot->shelf != shelf))
+        slot = slot->chain;
+    return slot;
+}
+
+static inline void vacate(struct slot *slot)
+{
+    if (slot->shelf) {
+        struct slot **place = bucket_of(slot->shelf, slot->number);
+        while (*place != slot)
+            place = &(*place)->chain;
+        *place = slot->chain;
+    }
+    *slot = (struct slot){0};
+}
+
+static inline size_t spare_slots(const struct pages *pages)
+{
+    return pages->idle_count + pages->slot_count - pages->used;
+}
+
+/* Gives a page a slot, checked out. The caller has seen that one is spare. */
+static inline struct slot *admit(struct shelf *shelf, uint64_t number)
+{
+    struct pages *pages = shelf->pages;
+    struct slot *slot = (struct slot *)pages->idle.next;
+    if (pages->used < pages->slot_count && (!pages->idle_count || slot->shelf))
+        slot = &pages->slots[pages->used++];
+    else
+        check_out(pages, slot);
+    vacate(slot);
+    struct slot **bucket = bucket_of(shelf, number);
+    *slot = (struct slot){.chain = *bucket, .shelf = shelf, .number = number};
+    return *bucket = slot;
+}
+
+/* How much of a page lies inside the device. */
+static inline size_t page_length(const struct shelf *shelf, uint64_t number)
+{
+    return least(PAGE, shelf->size - number * PAGE);
+}
+
+static inline bool inside(const struct shelf *shelf, uint64_t offset, uint64_t length)
+{
+    return offset <= shelf->size && length <= shelf->size - offset;
+}
+
+/* Steps through the cached pages of a range, in no order, by whichever way is shorter: looking
+ * each page up, or looking at each slot. `*step` starts at zero. */
+static inline struct slot *next_in_range(const struct shelf *shelf, uint64_t offset,
+                                         uint64_t length,
+                                         uint64_t *step)
+{
+    const struct pages *pages = shelf->pages;
+    uint64_t first = offset / PAGE, count = length ? (offset + length - 1) / PAGE - first + 1 : 0;
+    while (*step < least(count, pages->used)) {
+        uint64_t index = (*step)++;
+        struct slot *slot = count < pages->used ? find(shelf, first + index) : &pages->slots[index];
+        if (slot && slot->shelf == shelf && slot->number - first < count)
+            return slot;
+    }
+    return NULL;
+}

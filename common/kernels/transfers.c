@@ -1,0 +1,208 @@
+/* The cache's pages on their way from and to the device below: holes to fetch, and dirty bytes to
+ * send. slots.h has the invariants. */
+#include <stdlib.h>
+
+#include "slots.h"
+
+enum {
+    SUB_BLOCK = 512,
+    MOST_HOLES = PAGE / SUB_BLOCK / 2, /* runs of sub-blocks with holes, in a page */
+};
+
+/* Fetching */
+
+static size_t count_pages(const void *table, size_t table_size)
+{
+    size_t count = 0;
+    FOR_SEGMENTS(segment, table, table_size)
+        count += (segment_end(segment) - 1) / PAGE - segment.offset / PAGE + 1;
+    return count;
+}
+
+static void list_holes(struct shelf *shelf, struct slot *slot, void *missing, size_t *size)
+{
+    size_t length = page_length(shelf, slot->number), step = slot->valid == SOME ? SUB_BLOCK : PAGE;
+    for (size_t start = 0; start < length; start += step) {
+        size_t end = least(start + step, length);
+        if (!byteset_covers(valid_of(shelf->pages, slot), start, end)) {
+            table_append(missing, size, slot->number * PAGE + start, end - start);
+            slot->fetching = true;
+        }
+    }
+}
+
+ssize_t shelf_begin_fetch(struct shelf *shelf, const void *wanted, size_t wanted_size,
+                          void *missing, size_t missing_room, bool *shared)
+{
+    struct pages *pages = shelf->pages;
+    struct table_summary summary;
+    if (!table_fits(wanted, wanted_size, shelf->size, &summary))
+        return -1;
+    size_t count = count_pages(wanted, wanted_size), size = 0;
+    if (count > spare_slots(pages) || count > missing_room / ENTRY / MOST_HOLES)
+        return -1;
+    *shared = false;
+    FOR_SEGMENTS(segment, wanted, wanted_size) {
+        FOR_PIECES(piece, segment.offset, segment.length) {
+            struct slot *slot = find(shelf, piece.number);
+            if (slot)
+                check_out(pages, slot);
+            else
+                slot = admit(shelf, piece.number);
+            slot->pins++;
+            if (slot->fetching)
+                *shared = true;
+            else
+                list_holes(shelf, slot, missing, &size);
+            check_in(pages, slot);
+        }
+    }
+    return size;
+}
+
+/* Newer bytes win: whatever became valid while the fetch was under way is left alone. */
+static void fill_holes(struct pages *pages, struct slot *slot, struct piece piece,
+                       const uint8_t *data)
+{
+    struct byteset valid = valid_of(pages, slot);
+    size_t start = piece.start;
+    while ((start = byteset_find(valid, start, piece.end, false)) < piece.end) {
+        size_t end = byteset_find(valid, start, piece.end, true);
+        memcpy(bytes_of(pages, slot) + start, data + (start - piece.start), end - start);
+        start = end;
+    }
+    byteset_assign(valid, piece.start, piece.end, true);
+}
+
+bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_size,
+                     const void *data, size_t data_size)
+{
+    struct table_summary summary;
+    if (!table_fits(missing, missing_size, shelf->size, &summary))
+        return false;
+    if (data && summary.total != data_size)
+        return false;
+    size_t done = 0;
+    FOR_SEGMENTS(segment, missing, missing_size) {
+        FOR_PIECES(piece, segment.offset, segment.length) {
+            struct slot *slot = find(shelf, piece.number);
+            if (!slot)
+                continue;
+            if (data)
+                fill_holes(shelf->pages, slot, piece, (const uint8_t *)data + done + piece.done);
+            slot->fetching = false;
+        }
+        done += segment.length;
+    }
+    return true;
+}
+
+void shelf_unpin(struct shelf *shelf, const void *wanted, size_t wanted_size)
+{
+    struct table_summary summary;
+    if (!table_fits(wanted, wanted_size, shelf->size, &summary))
+        return;
+    FOR_SEGMENTS(segment, wanted, wanted_size) {
+        FOR_PIECES(piece, segment.offset, segment.length) {
+            struct slot *slot = find(shelf, piece.number);
+            if (slot && slot->pins) {
+                check_out(shelf->pages, slot);
+                slot->pins--;
+                check_in(shelf->pages, slot);
+            }
+        }
+    }
+}
+
+/* Sending */
+
+static int compare_numbers(const void *a, const void *b)
+{
+    uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
+    return (left > right) - (left < right);
+}
+
+size_t shelf_list_dirty(const struct shelf *shelf, uint64_t *numbers, size_t room)
+{
+    size_t count = 0;
+    for (struct link *link = shelf->dirty.next; link != &shelf->dirty && count < room;
+         link = link->next)
+        numbers[count++] = ((struct slot *)link)->number;
+    qsort(numbers, count, sizeof *numbers, compare_numbers);
+    return count;
+}
+
+size_t shelf_list_unclean(struct shelf *shelf, uint64_t offset, uint64_t length,
+                          uint64_t *numbers, size_t room)
+{
+    size_t count = 0;
+    struct slot *slot;
+    if (!inside(shelf, offset, length) || !shelf->pages->unclean)
+        return 0;
+    for (uint64_t step = 0; count < room && (slot = next_in_range(shelf, offset, length, &step));)
+        if (is_unclean(slot))
+            numbers[count++] = slot->number;
+    qsort(numbers, count, sizeof *numbers, compare_numbers);
+    return count;
+}
+
+/* The end of the segment that starts at a dirty byte. It spans each valid gap that costs no
+ * more to send than a table entry would. The formats rely on this: it keeps a changed table
+ * entry of theirs in one segment. */
+static size_t dirty_run_end(struct byteset valid, struct byteset dirty, size_t start)
+{
+    for (;;) {
+        size_t end = byteset_find(dirty, start, PAGE, false), reach = least(end + ENTRY + 1, PAGE);
+        start = byteset_find(dirty, end, reach, true);
+        if (start == reach || !byteset_covers(valid, end, start))
+            return end;
+    }
+}
+
+size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t count, void *table,
+                        size_t table_room, size_t data_room, size_t *table_size)
+{
+    struct pages *pages = shelf->pages;
+    size_t taken = 0;
+    *table_size = 0;
+    /* A page goes whole or not at all, so leave room for the worst: every other byte dirty. */
+    for (; taken < count && data_room >= PAGE && table_room - *table_size >= PAGE / 2 * ENTRY;
+         taken++) {
+        struct slot *slot = find(shelf, numbers[taken]);
+        if (!slot || !slot->dirty || slot->sending)
+            continue;
+        struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
+        size_t start = 0;
+        while ((start = byteset_find(dirty, start, PAGE, true)) < PAGE) {
+            size_t end = dirty_run_end(valid, dirty, start);
+            table_append(table, table_size, slot->number * PAGE + start, end - start);
+            data_room -= end - start;
+            start = end;
+        }
+        check_out(pages, slot);
+        slot->dirty = NONE;
+        slot->sending = true;
+        check_in(pages, slot);
+    }
+    return taken;
+}
+
+void shelf_end_send(struct shelf *shelf, const void *table, size_t table_size, bool failed)
+{
+    struct pages *pages = shelf->pages;
+    struct table_summary summary;
+    if (!table_fits(table, table_size, shelf->size, &summary))
+        return;
+    FOR_SEGMENTS(segment, table, table_size) {
+        FOR_PIECES(piece, segment.offset, segment.length) {
+            struct slot *slot = find(shelf, piece.number);
+            if (!slot)
+                continue;
+            check_out(pages, slot);
+            if (failed)
+                byteset_assign(dirty_of(pages, slot), piece.start, piece.end, true);
+            slot->sending = false;
+            check_in(pages, slot);
+        }
+    }
+}
