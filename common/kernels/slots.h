@@ -190,8 +190,7 @@ static inline bool inside(const struct shelf *shelf, uint64_t offset, uint64_t l
 /* Steps through the cached pages of a range, in no order, by whichever way is shorter: looking
  * each page up, or looking at each slot. `*step` starts at zero. */
 static inline struct slot *next_in_range(const struct shelf *shelf, uint64_t offset,
-                                         uint64_t length,
-                                         uint64_t *step)
+                                         uint64_t length, uint64_t *step)
 {
     const struct pages *pages = shelf->pages;
     uint64_t first = offset / PAGE, count = length ? (offset + length - 1) / PAGE - first + 1 : 0;
