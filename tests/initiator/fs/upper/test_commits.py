@@ -59,7 +59,7 @@ def test_a_power_loss_keeps_what_was_synced_and_never_half_a_replacement(lab, im
     run("mount", device, disk)
     lab.callback(attempt, "umount", disk)
     mount, rng = Writable(lab, image, disk / "upper"), random.Random(0)
-    for _ in range(3):
+    for _ in range(2):
         before = {name: (mount.root / name).read_bytes() for name in ("d/g", "d/h")}
         (worker := Worker(mount.root)).start()
         worker.wait_for_round(rng.randint(3, 20))

@@ -15,7 +15,9 @@ import pytest
 from bassline.common.limits import KIB, MIB
 from tests.support.lab import PATIENCE, eventually
 from tests.support.programs import require, run
-from tests.support.uppers import ACCESS_ACL, Writable, acl, build, describe, fsync, rename
+from tests.support.uppers import ACCESS_ACL, Writable, acl, build, describe, fsync, libc, rename
+
+PR_CAPBSET_DROP, CAP_SYS_ADMIN = 24, 21
 
 
 def test_a_folder_that_is_removed_and_made_again_hides_all_that_was_under_it(mount):
@@ -30,8 +32,16 @@ def test_a_folder_that_is_removed_and_made_again_hides_all_that_was_under_it(mou
     assert (mount.root / "d/twin").stat().st_nlink == 1
 
 
-def test_odd_files_survive_a_remount_and_make_the_next_image(lab, mount):
+def keep_only_the_right_to_mount():
+    for capability in set(range(64)) - {CAP_SYS_ADMIN}:
+        libc.prctl(PR_CAPBSET_DROP, capability, 0, 0, 0)
+
+
+def test_odd_files_need_no_privileges_and_make_the_next_image(lab, image):
+    mount = Writable(lab, image, preexec_fn=keep_only_the_right_to_mount)
     root = mount.root
+    os.chown(root / "d/g", 5, 6)
+    (root / "d/g").chmod(0)
     os.mknod(root / "disk", stat.S_IFBLK | 0o640, os.makedev(259, 70000))
     os.mkfifo(root / "\udcff\udcfe")
     os.link(root / "link", root / "third", follow_symlinks=False)
@@ -43,6 +53,10 @@ def test_odd_files_survive_a_remount_and_make_the_next_image(lab, mount):
         os.pwrite(file.fileno(), b"far", 8 * MIB)
         assert os.lseek(file.fileno(), 0, os.SEEK_DATA) == 8 * MIB
     expected = describe(root)
+    assert (
+        f"CapEff:\t{1 << CAP_SYS_ADMIN:016x}"
+        in Path(f"/proc/{mount.daemon.pid}/status").read_text()
+    )
     mount.remount()
     assert describe(root) == expected
     assert (root / "a/f").read_bytes().startswith(b"through one name")
