@@ -8,6 +8,13 @@ INSTALLED := $(VENV)/.installed
 DEVELOPING := $(VENV)/.developing
 BENCHING := $(VENV)/.benching
 
+# An editable install compiles no bytecode, which would slow each command's start
+# wherever Python is told not to write any.
+define install
+$(BIN)/pip install --quiet --disable-pip-version-check --editable $(1)
+@$(BIN)/python -m compileall -q common initiator target
+endef
+
 .PHONY: run test lint check bench packages clean
 
 ## Install into .venv and start a target, a volume and its export.
@@ -43,15 +50,15 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(INSTALLED): pyproject.toml $(KERNELS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(call install,.)
 	@touch $@
 
 $(DEVELOPING): pyproject.toml $(KERNELS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(call install,'.[dev]')
 	@touch $(INSTALLED) $@
 
 $(BENCHING): pyproject.toml $(KERNELS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	$(call install,'.[bench]')
 	@touch $(INSTALLED) $@
 
 clean:
