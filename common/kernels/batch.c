@@ -9,6 +9,7 @@
 #include <linux/openat2.h>
 #include <stdio.h>
 #include <sys/ioctl.h>
+#include <sys/sendfile.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -172,13 +173,13 @@ int batch_examine(int root, const char *paths, size_t paths_size, struct batch_f
     return 0;
 }
 
-static int check_unchanged(int fd, const struct batch_file *file)
+static int check_unchanged(int fd, const struct batch_file *file, uint64_t size)
 {
     struct stat now;
     if (fstat(fd, &now))
         return errno;
     bool same = S_ISREG(now.st_mode) && now.st_dev == file->device && now.st_ino == file->inode &&
-                (uint64_t)now.st_size == file->size && now.st_mtim.tv_sec == file->mtime &&
+                (uint64_t)now.st_size == size && now.st_mtim.tv_sec == file->mtime &&
                 now.st_mtim.tv_nsec == file->mtime_ns;
     return same ? 0 : ESTALE;
 }
@@ -190,11 +191,13 @@ static int read_whole(int fd, const struct batch_file *file, char *data)
     ssize_t got;
     do {
         struct iovec parts[] = {{data + done, file->size - done}, {&beyond, 1}};
-        if ((got = preadv(fd, parts, 2, done)) < 0 && errno != EINTR)
-            return errno;
+        if ((got = preadv(fd, parts, 2, done)) < 0 && errno != EINTR) {
+            int error = errno;
+            return check_unchanged(fd, file, file->size) ?: error;
+        }
         done += got > 0 ? got : 0;
     } while (got < 0 || (got && done < file->size));
-    return done == file->size ? check_unchanged(fd, file) : ESTALE;
+    return done == file->size ? check_unchanged(fd, file, done) : ESTALE;
 }
 
 int batch_read(int root, const char *paths, size_t paths_size, struct batch_file *files,
@@ -265,6 +268,10 @@ static void restore(const struct cursor *at, int fd, struct batch_file *file, co
         if (!S_ISDIR(file->mode)) /* It must not run as us when it was meant to run as another. */
             mode &= 01777;
     }
+    if (S_ISDIR(file->mode)) { /* One that was there before may have ACLs of its own. */
+        fremovexattr(fd, "system.posix_acl_access");
+        fremovexattr(fd, "system.posix_acl_default");
+    }
     file->errors[BATCH_XATTRS] = set_xattrs(at, fd, xattrs, file->xattrs_size);
     if (!S_ISLNK(file->mode) && (!known || file->xattrs_size || (now.st_mode & 07777) != mode))
         file->errors[BATCH_MODE] =
@@ -285,6 +292,28 @@ static int write_whole(int fd, const char *data, size_t size)
     return 0;
 }
 
+/* Gives the errno of a write, and leaves that of the source in the file. */
+static int share(int out, struct cursor *from, struct batch_file *file, const char *path)
+{
+    if (!paths_fit(from->next = path, file->size, 1))
+        return EINVAL;
+    int error = advance(from), fd = error ? -1 : open_to_read(from);
+    if ((file->errors[BATCH_READ] = error ?: outcome(fd)))
+        return 0;
+    if (ioctl(out, FICLONE, fd))
+        for (uint64_t left = file->place; left;) {
+            ssize_t put = sendfile(out, fd, NULL, left);
+            if (put <= 0) {
+                error = put ? errno : ESTALE;
+                break;
+            }
+            left -= put;
+        }
+    file->errors[BATCH_READ] = check_unchanged(fd, file, file->place);
+    close(fd);
+    return file->errors[BATCH_READ] ? 0 : error;
+}
+
 static int create_special(const struct cursor *at, struct batch_file *file, const char *data)
 {
     char target[PATH_MAX];
@@ -299,7 +328,8 @@ static int create_special(const struct cursor *at, struct batch_file *file, cons
     return outcome(symlinkat(target, at->folder, at->name));
 }
 
-static int create(const struct cursor *at, struct batch_file *file, const char *data, bool sync)
+static int create(const struct cursor *at, struct cursor *from, struct batch_file *file,
+                  const char *data, bool sync)
 {
     bool regular = S_ISREG(file->mode);
     if (!regular && !S_ISDIR(file->mode)) {
@@ -314,30 +344,33 @@ static int create(const struct cursor *at, struct batch_file *file, const char *
     int fd = openat(at->folder, at->name, flags, file->xattrs_size ? 0600 : file->mode & 0777);
     if (fd < 0)
         return errno;
-    int error = write_whole(fd, data, file->size);
-    if (!error)
+    int error = file->flags & BATCH_SHARE ? share(fd, from, file, data)
+                                          : write_whole(fd, data, file->size);
+    if (!error && !file->errors[BATCH_READ])
         restore(at, fd, file, data + file->size);
     if (!error && sync && regular)
         error = outcome(fsync(fd));
     int late = outcome(close(fd));
-    if ((file->errors[BATCH_WRITE] = error ?: late) && regular)
+    file->errors[BATCH_WRITE] = error ?: late;
+    if (regular && (file->errors[BATCH_WRITE] || file->errors[BATCH_READ]))
         unlinkat(at->folder, at->name, 0);
     return 0;
 }
 
 int batch_create(int root, const char *paths, size_t paths_size, struct batch_file *files,
-                 size_t count, const char *data, size_t data_size)
+                 size_t count, const char *data, size_t data_size, int source)
 {
     if (!paths_fit(paths, paths_size, count) || !data_fits(files, count, data_size))
         return EINVAL;
     struct statfs system; /* syncfs does not reach a FUSE server, so each file is synced there. */
     bool sync = !fstatfs(root, &system) && system.f_type == FUSE_SUPER_MAGIC;
-    struct cursor at = begin(root, paths);
+    struct cursor at = begin(root, paths), from = begin(source, NULL);
     for (struct batch_file *file = files; count--; file++) {
         int error = advance(&at);
-        file->errors[BATCH_CREATE] = error ?: create(&at, file, data, sync);
+        file->errors[BATCH_CREATE] = error ?: create(&at, &from, file, data, sync);
         data += file->size + file->xattrs_size;
     }
+    leave(&from);
     leave(&at);
     return 0;
 }

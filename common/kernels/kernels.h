@@ -149,6 +149,7 @@ enum {
     BATCH_SPARSE = 1,     /* found: it takes less room than its size */
     BATCH_ASK_XATTRS = 2, /* found: it may have some */
     BATCH_EXISTS = 4,     /* given: the file or folder is there, and only needs its metadata */
+    BATCH_SHARE = 8,      /* given: its bytes are those of a file in `source`, `place` in number */
 };
 
 struct batch_file {
@@ -167,9 +168,10 @@ int batch_examine(int root, const char *paths, size_t paths_size, struct batch_f
 int batch_read(int root, const char *paths, size_t paths_size, struct batch_file *files,
                size_t count, char *data, size_t data_size);
 /* `data` has, for each file, its bytes or its target, and then its xattrs: each a 32-bit length of
- * the value, a name, a NUL and the value. A file that cannot be written whole is removed. */
+ * the value, a name, a NUL and the value. With BATCH_SHARE, a path and a NUL stand for the bytes.
+ * A file that cannot be written whole is removed. */
 int batch_create(int root, const char *paths, size_t paths_size, struct batch_file *files,
-                 size_t count, const char *data, size_t data_size);
+                 size_t count, const char *data, size_t data_size, int source);
 /* These give 0 or an errno. */
 int batch_start_writeback(int fd);
 int batch_barrier(int fd);

@@ -6,9 +6,10 @@ import stat
 from dataclasses import replace
 
 from bassline.common.errors import InvalidError, trying_to
-from bassline.initiator.batch.files import TOP, AnyPath, OnError, give_up
+from bassline.initiator.batch.files import TOP, AnyPath, File, OnError, give_up
 from bassline.initiator.batch.reading import load, read_files
-from bassline.initiator.batch.walking import walk
+from bassline.initiator.batch.streams import can_share
+from bassline.initiator.batch.walking import open_root, walk
 from bassline.initiator.batch.writing import Tally, Writer
 
 
@@ -35,10 +36,19 @@ def copy_tree(
             with Writer(copy, on_error, tally) as writer:
                 writer.add(replace(file, path=TOP))
         return
-    with Writer(copy, on_error, tally) as writer:
+    with open_root(source) as root, Writer(copy, on_error, tally, (source, root)) as writer:
+        sharing: dict[int, bool] = {}
+
+        def shares(file: File) -> bool:
+            assert file.origin
+            if (device := file.origin.device) not in sharing:
+                sharing[device] = can_share(root, file.path, writer.destination.stage.fd)
+            return sharing[device]
+
         # A bind mount can put the copy inside the source, where no path shows it.
         found = walk(source, on_error, avoid=writer.destination.own_folders())
-        with contextlib.closing(found), contextlib.closing(load(source, found, on_error)) as files:
+        files = load(source, found, on_error, shares)
+        with contextlib.closing(found), contextlib.closing(files):
             for file in files:
                 writer.add(file)
 

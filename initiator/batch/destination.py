@@ -5,9 +5,9 @@ import os
 import stat
 from contextlib import ExitStack, suppress
 
-from bassline.common.errors import InvalidError
+from bassline.common.errors import BasslineError, InvalidError
 from bassline.initiator.batch.files import TOP
-from bassline.initiator.batch.places import FOLDER, closing, located, open_folder, unlock
+from bassline.initiator.batch.places import FOLDER, closing, located, open_folder, set_mode, unlock
 from bassline.initiator.batch.stage import INSIDE, Stage, barrier, name_beside
 
 
@@ -17,20 +17,23 @@ class Destination:
         """The temporaries of this batch, by their final paths."""
         self._last: tuple[bytes, bytes | None] = b"", None
         """The latest parent and its place, since neighbours come together."""
-        self._cleared = False
-        shown = os.fsdecode(path)
+        self._shown = shown = os.fsdecode(path)
         parent, self._name = os.path.split(path.rstrip(b"/") or path)
         with ExitStack() as held:
             try:
-                self._home = held.enter_context(closing(_open_existing(path)))
+                self._home = os.open(path, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
                 self.new = False
             except (FileNotFoundError, NotADirectoryError):
-                self._home = held.enter_context(closing(os.open(parent or TOP, os.O_PATH)))
+                self._home = os.open(parent or TOP, os.O_PATH | os.O_DIRECTORY)
                 self.new = True
+            held.callback(os.close, self._home)
+            self._clearing = held.enter_context(ExitStack())
             if not self.new:
-                _sweep(os.path.join(parent, name_beside(self._name)))
+                _sweep(parent or TOP, name_beside(self._name))
+                if (mode := unlock(self._home)) is not None:
+                    self._clearing.callback(set_mode, self._home, mode)
             self.stage = Stage(self._home, name_beside(self._name) if self.new else INSIDE, shown)
-            held.callback(self._tidy)
+            self._clearing.callback(self.stage.remove)
             # Opened before any write, so that syncfs reports each that fails.
             self._witness = held.enter_context(closing(os.open(TOP, FOLDER, dir_fd=self.stage.fd)))
             self._held = held.pop_all()
@@ -45,6 +48,7 @@ class Destination:
         if path == TOP:
             if not self.new or self._staged:
                 raise IsADirectoryError(errno.EISDIR, "the destination is a folder")
+            self._refuse_to_replace(folder=False)
             return self._temporary(TOP)
         if path == INSIDE:
             raise FileExistsError(errno.EEXIST, "the name is the stage's")
@@ -85,19 +89,14 @@ class Destination:
         return unnamed
 
     def clear(self) -> None:
-        if not self._cleared:
-            self._cleared = True
-            self.stage.remove()
+        self._clearing.close()
 
     def sync(self) -> None:
         barrier(self._witness)
 
     def close(self) -> None:
-        self._held.close()
-
-    def _tidy(self) -> None:
-        with suppress(OSError):  # The next run will try again.
-            self.clear()
+        with suppress(OSError):  # The next run will clear what this one cannot.
+            self._held.close()
 
     def _temporary(self, path: bytes) -> bytes:
         self._staged[path] = place = self.stage.reserve(self._name if path == TOP else path)
@@ -135,19 +134,20 @@ class Destination:
         return place
 
     def _make(self, path: bytes, mode: int) -> bytes:
-        if path == TOP:
-            if TOP in self._staged:
-                return self._staged[TOP]
-            with suppress(FileNotFoundError):  # Better now than at the rename.
-                if not stat.S_ISDIR(os.lstat(self._name, dir_fd=self._home).st_mode):
-                    raise InvalidError(
-                        f"{os.fsdecode(self._name)} exists and is not a folder; "
-                        "name a folder or something new"
-                    )
+        if path == TOP and TOP not in self._staged:
+            self._refuse_to_replace(folder=True)
         place = self._staged.get(path) or self.reserve(path)
         with located(self.stage.fd, place) as (folder, name):
             os.mkdir(name, mode, dir_fd=folder)
         return place
+
+    def _refuse_to_replace(self, *, folder: bool) -> None:
+        """Whoever names a device or a pipe means to write into it, and not to lose it."""
+        with suppress(FileNotFoundError):
+            mode = os.lstat(self._name, dir_fd=self._home).st_mode
+            if folder or not (stat.S_ISREG(mode) or stat.S_ISLNK(mode)):
+                kind = "a folder" if folder else "a regular file"
+                raise InvalidError(f"{self._shown} exists and is not {kind}; choose another name")
 
     def _adopt(self, path: bytes) -> bool:
         if path.partition(b"/")[0] == INSIDE:
@@ -161,13 +161,8 @@ class Destination:
         return True
 
 
-def _open_existing(path: bytes) -> int:
-    fd = os.open(path, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW)
-    unlock(fd)
-    return fd
-
-
-def _sweep(stage: bytes) -> None:
-    """A crash just after a new destination's rename leaves its stage beside it, empty."""
-    with suppress(OSError):
-        os.rmdir(stage)
+def _sweep(parent: bytes, name: bytes) -> None:
+    """Removes the stage of a run that crashed while the destination was new."""
+    with suppress(OSError, BasslineError), closing(os.open(parent, os.O_PATH)) as home:
+        os.lstat(name, dir_fd=home)
+        Stage(home, name, "").remove()

@@ -15,16 +15,20 @@ from bassline.initiator.batch.places import check, located
 ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
 Failure = tuple[File, str, int]
 """With the step and the errno."""
+SHARED: list[bytes] = []
+"""The data of a small file that is never read, since its copy can share its extents."""
 
 _ERRORS = 12
 _RECORD = struct.Struct(f"=6Q4q5I{_ERRORS}s")
 _TO_READ = struct.Struct("=2Q16xQ24x2q32x")
-_TO_CREATE = struct.Struct(f"=32x2Q4q5I{_ERRORS}x")
+_TO_CREATE = struct.Struct(f"=2Q8x3Q4q5I{_ERRORS}x")
 _STEPS = ("read", "create", "write", "owner", "xattrs", "mode", "times")
 _SECOND = 10**9
 _SAME_TIME = (0, (1 << 30) - 2)  # UTIME_OMIT
 _SAME_ID = (1 << 32) - 1
-_SPARSE, _ASK_XATTRS, _EXISTS = lib.BATCH_SPARSE, lib.BATCH_ASK_XATTRS, lib.BATCH_EXISTS
+_SPARSE, _ASK_XATTRS = lib.BATCH_SPARSE, lib.BATCH_ASK_XATTRS
+_EXISTS, _SHARE = lib.BATCH_EXISTS, lib.BATCH_SHARE
+_allocate = ffi.new_allocator(should_clear_after_alloc=False)
 
 
 def examine(root: int, paths: Sequence[bytes]) -> tuple[list[File], list[Failure]]:
@@ -77,28 +81,37 @@ def read(root: int, files: Sequence[File]) -> list[Failure]:
     return failures
 
 
-_allocate = ffi.new_allocator(should_clear_after_alloc=False)
-
-
 def create(
-    root: int, files: Sequence[File], paths: Sequence[bytes], *, exist: bool = False
+    root: int,
+    files: Sequence[File],
+    paths: Sequence[bytes],
+    *,
+    exist: bool = False,
+    source: int = -1,
 ) -> list[Failure]:
-    """Makes the files at `paths`, or only sets their metadata if they `exist`."""
-    table, parts, flags = bytearray(), [], _EXISTS if exist else 0
+    """Makes the files at `paths`, or only sets their metadata if they `exist`.
+
+    `source` is the folder that those with SHARED data were examined in.
+    """
+    table = bytearray()
+    parts: list[Bytes] = []
     for file in files:
         data = b"" if exist else file.data if stat.S_ISREG(file.mode) else file.target
-        assert isinstance(data, Bytes)
+        flags, seen = _EXISTS if exist else 0, (0, 0, 0)
+        if data is SHARED and file.origin:
+            data, flags, seen = file.path + b"\0", _SHARE, (*file.origin[:2], file.size)
+        assert isinstance(data, bytes)
         xattrs = _packed(file.xattrs) if file.xattrs else b""
         parts += (data, xattrs)
-        a, a_ns = _SAME_TIME if file.atime_ns is None else divmod(file.atime_ns, _SECOND)
-        m, m_ns = _SAME_TIME if file.mtime_ns is None else divmod(file.mtime_ns, _SECOND)
+        atime = _SAME_TIME if file.atime_ns is None else divmod(file.atime_ns, _SECOND)
+        mtime = _SAME_TIME if file.mtime_ns is None else divmod(file.mtime_ns, _SECOND)
         uid = _SAME_ID if file.uid is None else file.uid
         gid = _SAME_ID if file.gid is None else file.gid
         table += _TO_CREATE.pack(
-            len(data), file.rdev, a, a_ns, m, m_ns, file.mode, uid, gid, flags, len(xattrs)
+            *seen, len(data), file.rdev, *atime, *mtime, file.mode, uid, gid, flags, len(xattrs)
         )
     joined = b"".join(parts)
-    _call(lib.batch_create, root, paths, table, joined, len(joined))
+    _call(lib.batch_create, root, paths, table, joined, len(joined), source)
     return _failures(files, table)
 
 

@@ -5,12 +5,14 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 
 from bassline.common.errors import InvalidError
 from bassline.common.kernels import lib
 from bassline.initiator.batch.files import TOP
 
 FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_SET_ASIDE = 4096
 _NO_NAMES = frozenset((b"", b".", b".."))
 
 
@@ -59,39 +61,45 @@ def open_to_read(root: int, path: bytes, flags: int = 0) -> int:
             return os.open(name, flags, dir_fd=folder)
 
 
-def unlock(folder: int) -> None:
-    """Lets its owner into a folder, such as a read-only one that an earlier run has finished."""
-    mode = os.fstat(folder).st_mode
-    if mode & stat.S_IRWXU != stat.S_IRWXU:
-        with suppress(OSError):  # Whatever needed it will fail, by name.
-            os.chmod(f"/proc/self/fd/{folder}", stat.S_IMODE(mode) | stat.S_IRWXU)
+def unlock(folder: int) -> int | None:
+    """Lets us into a read-only folder of ours, as an earlier run leaves. Gives its old mode."""
+    mode = stat.S_IMODE(os.fstat(folder).st_mode)
+    if mode & stat.S_IRWXU == stat.S_IRWXU:
+        return None
+    set_mode(folder, mode | stat.S_IRWXU)
+    return mode
+
+
+def set_mode(folder: int, mode: int) -> None:
+    with suppress(OSError):  # Whatever needed it will fail, by name.
+        os.chmod(f"/proc/self/fd/{folder}", mode)
 
 
 def empty(root: int) -> None:
     """Removes all that is in a folder of ours, however deep, wide or read-only."""
-    trail = [TOP]
-    while trail:
-        with closing(open_folder(root, b"/".join(trail))) as found:
+    pending = [TOP]
+    while pending:
+        with closing(open_folder(root, path := pending[-1])) as found:
             unlock(found)
-            with closing(os.open(TOP, FOLDER, dir_fd=found)) as folder:
-                occupied = _remove_leaves(folder)
-        if occupied:
-            trail.append(occupied)
-        else:
-            trail.pop()
+            with (
+                closing(os.open(TOP, FOLDER, dir_fd=found)) as folder,
+                os.scandir(folder) as entries,
+            ):
+                occupied = list(islice(_remove_leaves(folder, entries), _SET_ASIDE))
+        pending += [path + b"/" + name for name in occupied]
+        if not occupied:
+            pending.pop()
 
 
-def _remove_leaves(folder: int) -> bytes | None:
-    """Stops at the first folder that is not empty, and names it."""
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            if not entry.is_dir(follow_symlinks=False):
-                os.unlink(entry.name, dir_fd=folder)
-                continue
-            try:
-                os.rmdir(entry.name, dir_fd=folder)
-            except OSError as error:
-                if error.errno != errno.ENOTEMPTY:
-                    raise
-                return os.fsencode(entry.name)
-    return None
+def _remove_leaves(folder: int, entries: Iterator[os.DirEntry[str]]) -> Iterator[bytes]:
+    """Names the folders that are not empty."""
+    for entry in entries:
+        if not entry.is_dir(follow_symlinks=False):
+            os.unlink(entry.name, dir_fd=folder)
+            continue
+        try:
+            os.rmdir(entry.name, dir_fd=folder)
+        except OSError as error:
+            if error.errno != errno.ENOTEMPTY:
+                raise
+            yield os.fsencode(entry.name)

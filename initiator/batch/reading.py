@@ -3,7 +3,7 @@
 import contextlib
 import os
 import stat
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import partial
 from itertools import islice
 
@@ -20,6 +20,7 @@ _THREADS = 3
 # How many files' places are sorted together, where the caller leaves the order to us.
 _SORTED = 4096
 
+_Test = Callable[[File], bool]
 _Loaded = tuple[list[File], list[kernel.Failure]]
 
 
@@ -32,13 +33,16 @@ def read_files(
 
 
 def load(
-    folder: AnyPath, files: Iterable[File], on_error: OnError = give_up
+    folder: AnyPath, files: Iterable[File], on_error: OnError = give_up, shares: _Test | None = None
 ) -> Generator[File, None, None]:
-    """Files from a walk, in the order given, with their data. Those that fail are left out."""
+    """Files from a walk, in the order given, with their data. Those that fail are left out.
+
+    A small file that `shares` picks is not read.
+    """
     name = os.fsencode(folder)
     lost: dict[bytes, int] = {}  # Their other names must fail too.
     with open_root(name) as root, contextlib.closing(Crew[_Loaded](_THREADS)) as crew:
-        for group, failures in crew.map(_jobs(root, name, files)):
+        for group, failures in crew.map(_jobs(root, name, files, shares)):
             failed = {file: code for file, _, code in failures}
             for file in group:
                 code = lost.get(file.link) if file.link else failed.get(file)
@@ -50,7 +54,9 @@ def load(
                 on_error(FileError(name, file.path, "read", code))
 
 
-def _jobs(root: int, name: bytes, files: Iterable[File]) -> Iterator[partial[_Loaded]]:
+def _jobs(
+    root: int, name: bytes, files: Iterable[File], shares: _Test | None
+) -> Iterator[partial[_Loaded]]:
     group: list[File] = []
     small: list[File] = []
     size = 0
@@ -59,6 +65,8 @@ def _jobs(root: int, name: bytes, files: Iterable[File]) -> Iterator[partial[_Lo
         if file.origin and not file.link and stat.S_ISREG(file.mode):
             if file.size > _SMALL or file.origin.sparse:
                 file.data = Stream(name, file)
+            elif file.size and shares and shares(file):
+                file.data = kernel.SHARED
             else:
                 small.append(file)
                 size += file.size

@@ -111,6 +111,19 @@ class Stream:
             yield piece
 
 
+def can_share(root: int, path: bytes, folder: int) -> bool:
+    """Whether a new file in `folder` can share that file's extents."""
+    try:
+        with (
+            closing(open_to_read(root, path)) as fd,
+            closing(os.open(".", os.O_TMPFILE | os.O_WRONLY, 0o600, dir_fd=folder)) as trial,
+        ):
+            fcntl.ioctl(trial, _FICLONE, fd)
+    except OSError:
+        return False
+    return True
+
+
 def write_pieces(out: int, pieces: Iterable[Bytes | int], moved: Moved, at: int = 0) -> None:
     started = at
     for piece in pieces:

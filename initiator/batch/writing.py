@@ -53,8 +53,14 @@ def write_files(folder: AnyPath, files: Iterable[File], *, on_error: OnError = g
 
 class Writer:
     def __init__(
-        self, folder: AnyPath, on_error: OnError = give_up, tally: Tally | None = None
+        self,
+        folder: AnyPath,
+        on_error: OnError = give_up,
+        tally: Tally | None = None,
+        source: tuple[bytes, int] = (b"", -1),
     ) -> None:
+        """`source` is the name and descriptor of the folder that has any SHARED data."""
+        self._source_name, self._source = source
         self._name, self._on_error, self.tally = os.fsencode(folder), on_error, tally or Tally()
         self._attempt = f"write {os.fsdecode(self._name)}"
         self._files: list[File] = []
@@ -82,6 +88,8 @@ class Writer:
     def add(self, file: File) -> None:
         """Pieces are used up before it returns. Whole data is queued, so leave `file` as it is."""
         check_path(file.path)
+        if not stat.S_IFMT(file.mode):
+            file = replace(file, mode=file.mode | stat.S_IFREG)
         self.tally.files += 1
         try:
             if stat.S_ISDIR(file.mode):
@@ -133,10 +141,10 @@ class Writer:
             self._links.append((file, place))
             if len(self._links) >= _BATCH_FILES:
                 self._drain()
-        elif type(data) is bytes or not stat.S_ISREG(file.mode):
+        elif type(data) is bytes or data is kernel.SHARED or not stat.S_ISREG(file.mode):
             self._files.append(file)
             self._places.append(place)
-            self._queued += len(data) if type(data) is bytes else 0
+            self._queued += len(data) if type(data) is bytes else file.size
             if len(self._files) >= _JOB_FILES or self._queued >= _JOB_BYTES:
                 self._dispatch()
         elif isinstance(data, Bytes):
@@ -151,7 +159,7 @@ class Writer:
             self._report(failures)
 
     def _dispatch(self) -> None:
-        job = partial(kernel.create, self._stage, self._files, self._places)
+        job = partial(kernel.create, self._stage, self._files, self._places, source=self._source)
         self._moved(self._queued)
         self._files, self._places, self._queued = [], [], 0
         self._give(job)
@@ -214,11 +222,13 @@ class Writer:
 
     def _report(self, failures: _Failures) -> None:
         for file, step, code in failures:
-            lost = step in ("create", "write") or isinstance(step, FileError)
-            if lost and (not file.origin or file.origin.links > 1):
-                self._lost.add(file.path)
-            self._on_error(
-                step
-                if isinstance(step, FileError)
-                else FileError(self._name, file.path, step, code)
-            )
+            if isinstance(step, FileError):
+                error = step
+            else:
+                folder = self._source_name if step == "read" else self._name
+                error = FileError(folder, file.path, step, code)
+            if error.step in ("read", "create", "write"):
+                self.tally.files -= 1
+                if not file.origin or file.origin.links > 1:
+                    self._lost.add(file.path)
+            self._on_error(error)
