@@ -24,7 +24,6 @@ from bassline.initiator.cli.fs.options import digest_option
 from bassline.initiator.cli.options import json_option, run, target_options, with_settings
 from bassline.initiator.cli.output import progress_bar, report
 from bassline.initiator.fs.browsing import contents, resolve, walk
-from bassline.initiator.fs.extract import extract_image
 from bassline.initiator.fs.image.reader import Entry, FsImage
 from bassline.initiator.fs.mirror.source import open_image_source
 from bassline.initiator.opener import Opener
@@ -206,6 +205,8 @@ def extract(
     Example:
       bassline fs extract bass://storage/debian.bfs rootfs
     """
+    from bassline.initiator.fs.extract import extract_image
+
     with progress_bar(f"extracting into {folder}") as progress:
         work = Work(progress)
         omissions = _on_image(

@@ -16,6 +16,7 @@ from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
 from bassline.common.eager import detach
 from bassline.common.errors import InvalidError
+from bassline.common.limits import MIB
 from bassline.common.segments import Buffer
 from bassline.initiator.fs.image import codec
 from bassline.initiator.fs.image.catalogue import Catalogue
@@ -40,6 +41,7 @@ _READING = "read the image's source"
 # Each holds a batch of about 2 MiB, before and after compression.
 _MAX_THREADS = 16
 _BLOCKS_PER_BATCH = 32
+_WRITE_SIZE = 4 * MIB
 
 _Encoded = list[tuple[bytes, int, bytes]]
 
@@ -92,7 +94,8 @@ class Output:
     def __init__(self, device: Device, compression: str, threads: int | None = None) -> None:
         self._device, self._compression, self._first_size = device, compression, device.size
         self._threads = threads or min(len(os.sched_getaffinity(0)), _MAX_THREADS)
-        self.end = HEADER_SIZE
+        self.end = self._written = HEADER_SIZE
+        self._unwritten: list[bytes] = []
 
     async def begin(self) -> None:
         await self._device.write(0, bytes(min(self._device.size, HEADER_SIZE)))
@@ -113,6 +116,7 @@ class Output:
                 report()
             while busy:
                 pointers += await self._append(await busy.popleft())
+            await self._write()
         finally:
             for future in busy:
                 future.cancel()
@@ -140,14 +144,21 @@ class Output:
         ]
 
     async def _append(self, encoded: _Encoded) -> bytearray:
-        start, pointers = self.end, bytearray()
+        pointers = bytearray()
         for stored, length, digest in encoded:
             pointers += POINTER.pack(self.end, len(stored), length, digest)
+            self._unwritten.append(stored)
             self.end += len(stored)
+        if self.end - self._written >= _WRITE_SIZE:
+            await self._write()
+        return pointers
+
+    async def _write(self) -> None:
+        data, self._unwritten = b"".join(self._unwritten), []
         if self.end > self._device.size:
             await self._device.resize(2 * self.end)  # in few steps, since each one syncs
-        await self._device.write(start, b"".join(stored for stored, _, _ in encoded))
-        return pointers
+        await self._device.write(self.end - len(data), data)
+        self._written = self.end
 
 
 def _blocks(parts: Iterable[Buffer], size: int) -> Iterator[list[bytes]]:

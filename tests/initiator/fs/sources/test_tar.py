@@ -137,6 +137,5 @@ def test_a_file_that_changes_under_a_build_fails_it(tmp_path, change):
     else:
         file.rename(tmp_path / "moved")
         os.mkfifo(file) if change == "fifo" else file.symlink_to("moved")
-    ((_, pieces),) = tree.contents(tree.root.children.values())
-    with pytest.raises(BasslineError, match=r"changed during|symbolic links"):
-        list(pieces)
+    with pytest.raises(BasslineError, match=r"cannot read .*/file: "):
+        [list(pieces) for _, pieces in tree.contents(tree.root.children.values())]
