@@ -4,7 +4,8 @@ By the time a method is called, permissions are checked, and the umask, setgid f
 the clearing of setuid bits have become plain values. Names are at most 255 bytes long.
 
 - Methods run eagerly (see common/eager.py), many at once, and are never cancelled. The kernel
-  holds a folder's lock while its names change, and a file's while its size or attributes do.
+  holds a folder's lock while its names change, and a file's while its attributes do. Writes to
+  one file can run beside each other and beside a truncation, also those that make it longer.
 - They fail with an OSError that has an errno, or with a BasslineError.
 - Files are never opened or closed. An inode can be used until it has lost its last name and has
   also been forgotten, and its number is not given out again while the file system is mounted.

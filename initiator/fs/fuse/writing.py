@@ -1,7 +1,8 @@
 """The requests that change something, as calls on a Filesystem.
 
 The kernel holds the inode's lock around each of them, so what one reads first still holds when it
-makes its change. The exception is the write-back of mapped pages, which changes only bytes.
+makes its change. The exceptions are writes: mapped pages and asynchronous direct I/O come with no
+lock, and the pieces of one large direct write come all at once, also if they make the file longer.
 """
 
 import errno

@@ -3,12 +3,15 @@
 Past its inode's size, an overlay or a file of the image may hold anything. So cutting one short is
 a change of metadata alone, and whatever makes it longer first clears what it takes in.
 An inode changes only after its data has, so a commit never records more than it syncs.
+Changes to one file take turns, since each acts on the size that it found when it began.
 """
 
+import asyncio
 import errno
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from time import time_ns
+from weakref import WeakValueDictionary
 
 from bassline.common.device import Device
 from bassline.common.errors import BasslineError
@@ -36,6 +39,7 @@ class Contents:
         self, mirror: Mirror, catalog: Catalog, files: DataFiles, commits: Commits
     ) -> None:
         self._mirror, self._catalog, self._files, self._commits = mirror, catalog, files, commits
+        self._turns: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     async def read(self, inode: Inode, offset: int, length: int) -> Buffer:
         if (length := min(length, inode.size - offset)) <= 0:
@@ -63,12 +67,41 @@ class Contents:
         raise failure(errno.ENXIO)
 
     async def write(self, inode: Inode, offset: int, data: Buffer) -> None:
-        async with self._changing(inode, offset + len(data)) as device:
-            await _clear_up_to(inode, device, offset)
-            await device.write(offset, data)
-        self._modified(inode, max(inode.size, offset + len(data)))
+        async with self._turn(inode):
+            async with self._changing(inode, offset + len(data)) as device:
+                await _clear_up_to(inode, device, offset)
+                await device.write(offset, data)
+            self._modified(inode, max(inode.size, offset + len(data)))
 
     async def truncate(self, inode: Inode, size: int) -> None:
+        async with self._turn(inode):
+            await self._truncate(inode, size)
+
+    async def fallocate(self, inode: Inode, mode: int, offset: int, length: int) -> None:
+        zeroing = mode & (FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)
+        if mode & ~FALLOC_KEEP_SIZE != zeroing:
+            raise failure(errno.ENOTSUP)
+        end = offset + length
+        async with self._turn(inode):
+            size = inode.size if mode & FALLOC_KEEP_SIZE else max(inode.size, end)
+            async with self._changing(inode, size) as device:
+                if isinstance(device, PlainFile):
+                    await device.fallocate(mode, offset, length)
+                elif zeroing and offset < inode.size:
+                    await device.zero(offset, min(end, inode.size) - offset)
+                await _clear_up_to(inode, device, size)
+            self._modified(inode, size)
+
+    async def sync(self, inode: Inode) -> None:
+        if (name := data_name(inode.ino, inode.content)) is not None:
+            # Opening an overlay also settles what a killed mount left of it.
+            async with self._device(inode, inode.content):
+                await self._files.sync([name])
+
+    def _turn(self, inode: Inode) -> asyncio.Lock:
+        return self._turns.setdefault(inode.ino, asyncio.Lock())
+
+    async def _truncate(self, inode: Inode, size: int) -> None:
         old = inode.size
         if size > old or inode.content == Content.PLAIN:
             async with self._changing(inode, size) as device:
@@ -88,26 +121,6 @@ class Contents:
             self._modified(inode, 0)
             if name is not None:
                 await self._commits.discard(inode, name)
-
-    async def fallocate(self, inode: Inode, mode: int, offset: int, length: int) -> None:
-        zeroing = mode & (FALLOC_PUNCH_HOLE | FALLOC_ZERO_RANGE)
-        if mode & ~FALLOC_KEEP_SIZE != zeroing:
-            raise failure(errno.ENOTSUP)
-        end = offset + length
-        size = inode.size if mode & FALLOC_KEEP_SIZE else max(inode.size, end)
-        async with self._changing(inode, size) as device:
-            if isinstance(device, PlainFile):
-                await device.fallocate(mode, offset, length)
-            elif zeroing and offset < inode.size:
-                await device.zero(offset, min(end, inode.size) - offset)
-            await _clear_up_to(inode, device, size)
-        self._modified(inode, size)
-
-    async def sync(self, inode: Inode) -> None:
-        if (name := data_name(inode.ino, inode.content)) is not None:
-            # Opening an overlay also settles what a killed mount left of it.
-            async with self._device(inode, inode.content):
-                await self._files.sync([name])
 
     def _modified(self, inode: Inode, size: int) -> None:
         times_only = inode.content == Content.PLAIN or size == inode.size

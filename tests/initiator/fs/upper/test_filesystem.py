@@ -205,3 +205,16 @@ def test_sqlite_in_a_chroot_changes_a_database_of_the_image(lab):
         "ok",
         "2000|20",
     ]
+
+
+def test_the_pieces_of_a_direct_write_that_grows_a_file_all_arrive(mount):
+    """The kernel sends them at once, and not one after the other."""
+    path, data = mount.root / "a/g", random.Random(0).randbytes(3 * MIB)
+    before = path.read_bytes()
+    with mmap.mmap(-1, len(data)) as aligned:
+        aligned.write(data)
+        fd = os.open(path, os.O_WRONLY | os.O_DIRECT)
+        for number in range(4):
+            os.pwrite(fd, aligned, 8 * KIB + number * len(data))
+        os.close(fd)
+    assert hash(path.read_bytes()) == hash(before.ljust(8 * KIB, b"\0") + data * 4)
