@@ -1,5 +1,6 @@
 """The upper's folder: claiming it, and clearing up after a crash. Every method blocks."""
 
+import ctypes
 import fcntl
 import os
 import re
@@ -14,6 +15,7 @@ from bassline.initiator.fs.upper.database import Database, damaged, foreign
 
 _DATABASE, _LOG, _DATA, _RESERVE = "upper.db", "upper.db-wal", "data", "reserve"
 _DATA_NAME = re.compile(r"([0-9]{1,18})(\.bcow)?")
+_libc = ctypes.CDLL(None)
 
 
 class Home:
@@ -83,6 +85,9 @@ class Home:
             os.fsync(self._open(briefly, _DATABASE, os.O_RDWR | os.O_CREAT))
             if _LOG in names:
                 os.fsync(self._open(briefly, _LOG, os.O_RDWR))
+                # Nothing says which data files it left unsynced, and commits will build on them.
+                # A failure may be any program's; one of ours is told to that file's next sync.
+                _libc.syncfs(self._fd)
         self.database = Database(self.folder / _DATABASE)
         stack.callback(self.database.close)
         blank = self.database.is_blank()

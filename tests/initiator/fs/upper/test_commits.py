@@ -53,27 +53,57 @@ class Worker(threading.Thread):
                 sync(file.fileno())
 
 
+class Ext4:
+    def __init__(self, lab):
+        self.folder, self._device = lab.dir / "disk", lab.loop_device(bytes(32 * MIB))
+        self.folder.mkdir()
+        run("mkfs.ext4", "-q", "-b", "4096", self._device)
+        run("mount", self._device, self.folder)
+        lab.callback(attempt, "umount", self.folder)
+
+    def lose_power(self):
+        fcntl.ioctl(fd := os.open(self.folder, os.O_RDONLY), SHUTDOWN, NO_LOG_FLUSH)
+        os.close(fd)
+
+    def restart(self):
+        run("umount", self.folder)
+        run("mount", self._device, self.folder)
+
+
 def test_a_power_loss_keeps_what_was_synced_and_never_half_a_replacement(lab, image):
-    (disk := lab.dir / "disk").mkdir()
-    run("mkfs.ext4", "-q", "-b", "4096", device := lab.loop_device(bytes(32 * MIB)))
-    run("mount", device, disk)
-    lab.callback(attempt, "umount", disk)
-    mount, rng = Writable(lab, image, disk / "upper"), random.Random(0)
+    disk = Ext4(lab)
+    mount, rng = Writable(lab, image, disk.folder / "upper"), random.Random(0)
     for _ in range(2):
         before = {name: (mount.root / name).read_bytes() for name in ("d/g", "d/h")}
         (worker := Worker(mount.root)).start()
         worker.wait_for_round(rng.randint(3, 20))
-        fcntl.ioctl(fd := os.open(disk, os.O_RDONLY), SHUTDOWN, NO_LOG_FLUSH)
-        os.close(fd)
+        disk.lose_power()
         mount.kill()
         worker.join()
-        run("umount", disk)
-        run("mount", device, disk)
+        disk.restart()
         mount.mount()
         for name, old in before.items():
             synced = old + b"".join(map(version, range(worker.rounds)))
             assert (mount.root / name).read_bytes().startswith(synced)
         assert (mount.root / "a/g").read_bytes() in map(version, (worker.rounds - 1, worker.rounds))
+
+
+def test_an_fsync_also_covers_what_a_killed_mount_left_in_the_page_cache(lab, image):
+    disk = Ext4(lab)
+    mount = Writable(lab, image, disk.folder / "upper")
+    with (mount.root / "spare").open("wb", 0) as file:
+        file.write(version(0))
+        os.fsync(file.fileno())
+        file.write(version(1))
+    mount.crash()
+    expected = (mount.root / "spare").read_bytes()
+    (mount.root / "spare").replace(mount.root / "a/g")
+    fsync(mount.root / "a")
+    disk.lose_power()
+    mount.kill()
+    disk.restart()
+    mount.mount()
+    assert (mount.root / "a/g").read_bytes() == expected
 
 
 def test_a_kill_undoes_whole_operations_and_leaves_no_orphans(mount):
@@ -134,6 +164,27 @@ def test_a_full_disk_refuses_writes_loses_nothing_and_recovers(lab, image, victi
     eventually(has_room)
     mount.remount()
     assert (root / "more").read_bytes() == block * 50
+
+
+def test_emptying_a_file_is_the_way_out_when_the_reserve_is_too_small(lab, image):
+    mount = Writable(lab, image, (disk := lab.small_disk(8 * MIB)) / "upper")
+    root = mount.root
+    (root / "large").write_bytes(bytes(5 * MIB))
+    fsync(root)
+    for name in "fgh":
+        for folder in "a", "a/b", "a/b/c", "d", "d/e":
+            for key in "user.1", "user.2":
+                os.setxattr(root / folder / name, key, bytes(60 * KIB))
+    with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
+        (disk / "filler").write_bytes(bytes(8 * MIB))
+    with suppress(OSError):  # it fails, unless the timer's commit came before the filler
+        fsync(root)
+    os.truncate(root / "large", 0)
+    fsync(root)
+    (root / "more").write_text("there is room again")
+    expected = describe(root)
+    mount.remount()
+    assert describe(root) == expected
 
 
 def test_a_file_whose_sync_failed_never_replaces_a_good_one(lab, image):
