@@ -27,8 +27,12 @@ def built():
     with tempfile.TemporaryDirectory() as name:
         (home := Path(name)).chmod(0o755)
         awkward_folder((tree := home / "tree") / "awkward")
-        for folder in "bin", "crowd":
+        for folder in "bin", "crowd", "shared":
             (tree / folder).mkdir()
+        (tree / "shared").chmod(0o1777)
+        (tree / "shared/roots").touch()
+        (tree / "shared/notes").write_text("notes, and ")
+        (tree / "shared/notes").chmod(0o666)
         for each in CROWD:
             (tree / "crowd" / each).touch()
         shutil.copy(shutil.which("busybox", path=PATH), tree / "bin/busybox")
@@ -177,7 +181,7 @@ def test_setuid_bits_and_devices_work_only_when_asked_for(lab, image, point, tru
 _AS_USER = f"""
 import concurrent.futures.thread, os, sys
 import bassline.initiator.cli as cli, bassline.initiator.cli.fs, bassline.initiator.fs.daemon
-import lz4.block, zstandard
+import bassline.initiator.fs.upper.filesystem, lz4.block, zstandard
 os.chown(notices := os.environ["NOTIFY_SOCKET"], {NOBODY}, -1)
 os.chmod(os.path.dirname(notices), 0o755)
 os.setgroups([]), os.setgid({NOBODY}), os.setuid({NOBODY})
@@ -185,7 +189,9 @@ cli.main()
 """
 
 
-def test_a_user_without_privileges_mounts_through_fusermount3(lab, image, point):
+@contextmanager
+def mounted_by_nobody(lab, image, point, *options):
+    """Gives the daemon, and the start of a command that runs as that user and sees the mount."""
     require("fusermount3", "nsenter")
     cache = Path(tempfile.mkdtemp(dir=image.parent))
     for folder in point, cache:
@@ -197,15 +203,33 @@ def test_a_user_without_privileges_mounts_through_fusermount3(lab, image, point)
     daemon = lab.start(
         *("unshare", "--mount", "sh", "-c", 'mount --bind "$0" /dev/fuse && exec "$@"', node),
         *(sys.executable, "-c", _AS_USER, "fs", "mount", image, point, "--cache-dir", cache),
+        *options,
     )
-    assert "without passthrough" in daemon.log
     with open(f"/proc/{daemon.pid}/ns/mnt") as namespace:
         enter = "nsenter", f"--mount=/proc/{os.getpid()}/fd/{namespace.fileno()}"
-        inside = *enter, f"-S{NOBODY}", f"-G{NOBODY}"
+        yield daemon, (*enter, f"-S{NOBODY}", f"-G{NOBODY}")
+
+
+def test_a_user_without_privileges_mounts_through_fusermount3(lab, image, point):
+    with mounted_by_nobody(lab, image, point) as (daemon, inside):
+        assert "without passthrough" in daemon.log
         run(*inside, "cmp", point / "big", image.parent / "tree/big")
         assert "Permission denied" in attempt(*inside, "cat", point / "private").stderr
         assert daemon.stop() == 0
         assert run(*inside, "ls", "-A", point) == ""
+
+
+def test_a_user_without_privileges_writes_only_where_the_modes_allow(lab, image, point):
+    os.chown(upper := Path(tempfile.mkdtemp(dir=image.parent)), NOBODY, NOBODY)
+    with mounted_by_nobody(lab, image, point, "--upper", upper) as (daemon, inside):
+        shell = *inside, "sh", "-ec"
+        run(*shell, 'cd "$0/shared"; echo more >> notes; mkdir new; cp notes new/copy', point)
+        for command in "echo >> public", "touch new", "rm shared/roots", "chmod 777 shared/notes":
+            refusal = attempt(*shell, f'cd "$0"; {command}', point).stderr
+            assert "Permission denied" in refusal or "not permitted" in refusal
+        assert daemon.stop() == 0
+    copy = lab.mount(image, "--upper", upper).point / "shared/new/copy"
+    assert (copy.read_text(), copy.stat().st_uid) == ("notes, and more\n", NOBODY)
 
 
 def test_a_reader_sees_only_a_pause_when_the_target_restarts_and_can_be_killed_in_it(lab, image):
