@@ -17,7 +17,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "table.h"
+#include "ring.h"
 
 /* How many files one call has open, and has asked the disk for, at a time. */
 enum { WINDOW = 64 };
@@ -206,15 +206,21 @@ int batch_read(int root, const char *paths, size_t paths_size, struct batch_file
     if (!paths_fit(paths, paths_size, count) || !data_fits(files, count, data_size))
         return EINVAL;
     struct cursor at = begin(root, paths);
+    struct ring ring = {.fd = -1};
+    if (count > 2) /* Fewer are not joined. */
+        ring_open(&ring, WINDOW);
     for (size_t width; (width = least(count, WINDOW)); files += width, count -= width) {
         int fds[WINDOW];
-        for (size_t i = 0; i < width; i++) {
+        for (size_t i = 0, start = 0; i < width; start += files[i++].size) {
             int error = advance(&at);
             fds[i] = error ? -1 : open_to_read(&at);
             files[i].errors[BATCH_READ] = error ?: outcome(fds[i]);
+            if (fds[i] >= 0 && files[i].place) /* Without a place it has no known neighbours. */
+                ring_ask(&ring, fds[i], data + start, least(files[i].size, INT_MAX));
         }
+        bool asked = ring_submit(&ring);
         for (size_t i = 0; i < width; i++)
-            if (fds[i] >= 0)
+            if (fds[i] >= 0 && !(asked && files[i].place))
                 posix_fadvise(fds[i], 0, files[i].size, POSIX_FADV_WILLNEED);
         for (size_t i = 0; i < width; data += files[i++].size)
             if (fds[i] >= 0) {
@@ -222,6 +228,7 @@ int batch_read(int root, const char *paths, size_t paths_size, struct batch_file
                 close(fds[i]);
             }
     }
+    ring_close(&ring);
     leave(&at);
     return 0;
 }

@@ -20,7 +20,7 @@ SHARED: list[bytes] = []
 
 _ERRORS = 12
 _RECORD = struct.Struct(f"=6Q4q5I{_ERRORS}s")
-_TO_READ = struct.Struct("=2Q16xQ24x2q32x")
+_TO_READ = struct.Struct("=2Q8x2Q24x2q32x")
 _TO_CREATE = struct.Struct(f"=2Q8x3Q4q5I{_ERRORS}x")
 _STEPS = ("read", "create", "write", "owner", "xattrs", "mode", "times")
 _SECOND = 10**9
@@ -68,8 +68,10 @@ def read(root: int, files: Sequence[File]) -> list[Failure]:
     table = bytearray()
     for file in files:
         assert file.origin
-        device, inode, _, _, _ = file.origin
-        table += _TO_READ.pack(device, inode, file.size, *divmod(file.mtime_ns or 0, _SECOND))
+        device, inode, _, place, _ = file.origin
+        table += _TO_READ.pack(
+            device, inode, place, file.size, *divmod(file.mtime_ns or 0, _SECOND)
+        )
     ends = list(accumulate([file.size for file in files], initial=0))
     data = ffi.buffer(room := _allocate("char[]", ends[-1]))
     _call(lib.batch_read, root, [file.path for file in files], table, room, len(data))
