@@ -73,6 +73,9 @@ def _pass_access_on(old: int, new: int) -> None:
 
 def exchange(a: Path, b: Path) -> None:
     """Both are in one folder."""
+    for path in a, b:
+        if path.is_symlink():  # the link would move, and the file would keep its own name
+            raise InvalidError(f"{path.name} is a symbolic link; name the file that it leads to")
     if not _exchange_at_once(a, b):
         _exchange_in_steps(a, b)
     sync_folder(a.parent)

@@ -5,7 +5,8 @@ write. The new top is made under the snapshot's name, and names that as its back
 two files swap names. Before the swap the chain is the old one, and after it the new one.
 
 A crash leaves at most a stray under the snapshot's name: an empty file, or an empty image that is
-backed by itself. The next try replaces it.
+backed by itself. The next try replaces it. The new top of a snapshot that is under way looks just
+the same, so it is held open until the swap, or another image's snapshot could take the name.
 """
 
 from contextlib import AsyncExitStack, suppress
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bassline.common.device import Device
+from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, ExistsError, InvalidError
 from bassline.common.limits import QCOW2_MAX_LAYERS
 from bassline.initiator.changes import LastSeen, meddled_with
@@ -51,11 +53,15 @@ async def take_snapshot(
             raise InvalidError(f"{chain.name} has {QCOW2_MAX_LAYERS} layers; merge some of them")
         await _prepare(chain, frozen, link)
         try:
-            await chain.flush()  # so that little is left to flush while clients wait
-            await _switch(chain, frozen, link, patience)
+            async with await chain.storage.open_uncached(frozen, read_only=False) as new_top:
+                if not await _is_new_top(new_top, link):
+                    raise _name_taken(frozen)
+                await chain.flush()  # so that little is left to flush while clients wait
+                await _switch(chain, new_top, frozen, link, patience)
         except BasslineError:
             with suppress(BasslineError):
-                if await _is_stray(chain.storage, frozen, link):
+                # Only while we hold the top is it certain that no swap is still on its way.
+                if chain.failure is None and await _is_stray(chain.storage, frozen, link):
                     await chain.storage.remove(frozen)
             raise
     await reshaping.renew_index(chain, progress)
@@ -90,14 +96,20 @@ async def _is_blank(device: Device, header: Header) -> bool:
     return not (header.snapshot_count or l1.strip(b"\0"))
 
 
+async def _is_new_top(device: Device, link: Link) -> bool:
+    header = await Image(device.name, device).read_header()
+    return header.backing == link and await _is_blank(device, header)
+
+
 async def _is_stray(storage: Storage, source: Source, link: Link) -> bool:
     with suppress(BasslineError):
         async with await storage.open_uncached(source, read_only=True) as device:
-            if not device.size:
-                return True
-            header = await Image(device.name, device).read_header()
-            return header.backing == link and await _is_blank(device, header)
+            return not device.size or await _is_new_top(device, link)
     return False
+
+
+def _name_taken(frozen: Source) -> ExistsError:
+    return ExistsError(f"{frozen} already exists; choose another name")
 
 
 async def _prepare(chain: Chain, frozen: Source, link: Link) -> None:
@@ -115,7 +127,7 @@ async def _prepare(chain: Chain, frozen: Source, link: Link) -> None:
             await storage.create(frozen, 0)
         except ExistsError:
             if not await _is_stray(storage, frozen, link):
-                raise ExistsError(f"{frozen} already exists; choose another name") from None
+                raise _name_taken(frozen) from None
         if refusal := await reshaping.try_to_swap(storage, frozen, draft):
             with suppress(BasslineError):
                 await storage.remove(frozen)
@@ -125,7 +137,9 @@ async def _prepare(chain: Chain, frozen: Source, link: Link) -> None:
             await storage.remove(draft)
 
 
-async def _switch(chain: Chain, frozen: Source, link: Link, patience: float) -> None:
+async def _switch(
+    chain: Chain, new_top: Device, frozen: Source, link: Link, patience: float
+) -> None:
     storage, old = chain.storage, chain.stack
     view, members = old.view, reshaping.members_of(chain)
 
@@ -158,7 +172,7 @@ async def _switch(chain: Chain, frozen: Source, link: Link, patience: float) -> 
         await old.finish()
         seen = await LastSeen.of(view.file.device)
         old.stop()
-        await view.file.device.abandon()
+        await run_all((device.abandon() for device in (view.file.device, new_top)), 2)
         refusal = await reshaping.try_to_swap(storage, chain.source, frozen)
         chain.stack = await reshaping.recover(chain, reopen, patience)
     if chain.stack.view.backing is view.backing:

@@ -1,5 +1,7 @@
 import asyncio
 import os
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -18,6 +20,7 @@ from bassline.initiator.qcow2.snapshot import take_snapshot
 from bassline.initiator.settings import Settings
 from bassline.initiator.source import parse_source
 from tests.support import qemu
+from tests.support.memory import Hold
 from tests.support.model import churn
 from tests.support.reshaping import TOP, Judge, backing_names, crashes_of, mixed_chain, shown
 from tests.support.storage import PowerLossStorage, dump
@@ -171,3 +174,59 @@ async def test_qemu_follows_a_snapshot_with_a_colon_in_its_name(tmp_path):
         await take_snapshot(c, "10:30.qcow2", patience=0)
         await take_snapshot(c, os.fspath(tmp_path / "é b.qcow2"), patience=0)
     assert backing_names(top) == ["10:30.qcow2", "é b.qcow2", TOP.name]
+
+
+async def test_two_images_that_want_one_name_do_not_get_each_others_disks(tmp_path):
+    for name, fill in ("a.qcow2", 1), ("b.qcow2", 2):
+        qemu.io(qemu.create(tmp_path / name, "64k"), f"write -P {fill} 0 64k")
+    storage = PowerLossStorage.of(tmp_path)
+    async with await Chain.open(storage, Path("a.qcow2"), read_only=False) as slow:
+        hold = Hold(storage.devices[0], "flush")
+        taking = detach(take_snapshot(slow, "s.qcow2", patience=0))
+        await hold.reached.wait()
+        async with await Chain.open(storage, Path("b.qcow2"), read_only=False) as quick:
+            with suppress(ExistsError):
+                await take_snapshot(quick, "s.qcow2", patience=0)
+        hold.release()
+        with suppress(FencedError):
+            await taking
+    for name, fill in ("a.qcow2", 1), ("b.qcow2", 2), ("s.qcow2", 1):
+        assert set(await shown(storage, name)) == {fill}
+
+
+async def test_nothing_is_cleared_up_while_a_swap_may_still_arrive(tmp_path):
+    qemu.io(qemu.create(tmp_path / TOP, "64k"), "write -P 1 0 64k")
+    storage = PowerLossStorage.of(tmp_path)
+    swap, remove, open_uncached = storage.swap, storage.remove, storage.open_uncached
+
+    async def lose_the_link():
+        storage.open_uncached, storage.remove = fail_once, remove_after_the_swap
+        raise LinkError("lost")
+
+    async def fail_once(*_, **__):
+        storage.open_uncached = open_uncached
+        raise LinkError("still lost")
+
+    async def remove_after_the_swap(source):
+        await swap(TOP, source)
+        await remove(source)
+
+    interfere(storage, TOP, before=lose_the_link)
+    chain = await Chain.open(storage, TOP, read_only=False)
+    with pytest.raises(LinkError):
+        await take_snapshot(chain, "s.qcow2", patience=-1)
+    await chain.abandon()
+    assert set(await shown(storage)) == {1}
+
+
+@pytest.mark.parametrize("remote", [False, True])
+async def test_a_snapshot_through_a_link_does_not_freeze_the_file_under_its_own_name(lab, remote):
+    qemu.create(lab.pool / "real.qcow2", "1M")
+    (lab.pool / TOP).symlink_to("real.qcow2")
+    top = parse_source(lab.target().uri(TOP.name)) if remote else lab.pool / TOP
+    async with Opener(Settings()) as opener, await Chain.open(opener, top, read_only=False) as c:
+        with pytest.raises(InvalidError, match="symbolic link"):
+            await take_snapshot(c, "s.qcow2", patience=0)
+        await c.write(0, b"on")
+    assert qemu.content(lab.pool / "real.qcow2")[:2] == b"on"
+    assert not (lab.pool / "s.qcow2").exists()
