@@ -19,7 +19,7 @@ The methods may be run without a Task, and are never cancelled: see eager.py.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple, Self
 
 from bassline.common import copies
@@ -57,6 +57,8 @@ class Device(ABC):
 
         None if there is no telling.
         """
+        self.on_doubt: Callable[[], object] = lambda: None
+        """Called when bytes that were read may turn out to have been old ones. A cache sets it."""
 
     async def read(self, offset: int, length: int) -> Buffer:
         """Exactly `length` bytes from `offset`."""

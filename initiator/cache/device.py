@@ -23,7 +23,7 @@ from contextlib import asynccontextmanager
 from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
-from bassline.common.eager import Job
+from bassline.common.eager import Job, launch
 from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
 from bassline.common.limits import KIB, MAX_VOLUME_SIZE
@@ -59,6 +59,7 @@ class CachedDevice(Layer):
         self._reads, self._writes = Streams(), Streams()
         self._backlog = Backlog(self._store, memory)
         self._hits = self._misses = self._offline_writes = 0
+        lower.on_doubt = lambda: launch(self._forget_clean())
 
     def figures(self) -> Figures:
         return {
@@ -206,10 +207,14 @@ class CachedDevice(Layer):
             await self.write_back.drain(to_flush=True)
             await self.lower.flush()
         except StorageError:
-            # A failing disk drops pages before it says so, and we may have fetched what it had.
-            async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
-                self._shelf.discard(0, self.size, keep_dirty=True)
+            await self._forget_clean()
             raise
+
+    async def _forget_clean(self) -> None:
+        """A failing disk drops pages before it says so, and we may have fetched what it had."""
+        async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
+            if not self.closed:
+                self._shelf.discard(0, self.size, keep_dirty=True)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         # Listed first: a page that becomes clean during the call may be a hole in the answer.

@@ -211,6 +211,8 @@ class RemoteVolume(Device):
         if self.online:
             with suppress(BasslineError):
                 await self._flush()
+        else:  # as it is when the target's own flush of that part has failed
+            self.on_doubt()
 
     async def _alter(self, request: Request, end: int) -> Frame:
         if end > self.size:
@@ -233,7 +235,11 @@ class RemoteVolume(Device):
         if not (covered := len(self._journal)) and last is None and not self.attachment.ended:
             return
         settled = self._changes_begun - len(self._ends) + (last is not None)
-        reply = await (self._alter(*last) if last else self.attachment.call(Request(Op.FLUSH)))
+        try:
+            reply = await (self._alter(*last) if last else self.attachment.call(Request(Op.FLUSH)))
+        except StorageError:
+            self.on_doubt()
+            raise
         if settled == self._changes_begun:
             self.attachment.modified_ns = reply.offset
         self._journal.forget(covered)

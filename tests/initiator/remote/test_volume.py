@@ -136,3 +136,26 @@ async def test_a_target_that_is_away_does_not_hold_up_the_volumes_of_another(rig
     await healthy.write(0, b"H" * 6000)
     await healthy.flush()
     assert rig.pool.disks["healthy"].durable[:40_000] == b"H" * 6000 + b"h" * 34_000
+
+
+@pytest.mark.parametrize("cause", ["age", "journal", "failed change"])
+@simulated
+async def test_old_bytes_from_a_failing_disk_leave_the_cache_whichever_flush_fails(rig, cause):
+    volume, disk = await rig.open(), rig.pool.disks["disk"]
+    await volume.zero(0, 8192)
+    disk.lose_unsynced()  # which the disk will own up to at its next flush
+    assert await volume.read(0, 4) == OLD[:4]
+    disk.failing["flush"] = StorageError
+    if cause == "age":
+        await asyncio.sleep(6)
+    elif cause == "journal":
+        (space := volume.lower._journal.space).limit = 1
+        space.relieve()
+        await asyncio.sleep(0.1)
+    else:
+        disk.failing["write"] = StorageError
+        with pytest.raises(StorageError):
+            await volume.zero(16384, 8192)
+    disk.failing.clear()
+    await asyncio.sleep(2)
+    assert await volume.read(0, 4) == disk.content[:4] == bytes(4)
