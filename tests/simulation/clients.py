@@ -6,6 +6,7 @@ The second takes any request at any time. The third comes and goes with resizes.
 
 import asyncio
 
+from bassline.common.eager import run_all
 from bassline.common.errors import StorageError
 from bassline.common.limits import KIB
 from bassline.common.rangelock import RangeLock
@@ -14,6 +15,8 @@ from tests.support.model import Model, _explain
 STAGE = 12 * KIB
 FIXED = 300 * KIB
 LARGEST = FIXED + 40 * KIB
+BULK = 16 * KIB
+"""Stands in for the size from which a stream's requests may go around the cache."""
 _PIECE = 4 * KIB
 
 
@@ -82,6 +85,8 @@ class Clients:
         weights = {
             self._write: 8,
             self._write_what_is_there: 3,
+            self._write_sparsely: 2,
+            self._stream: rng.choice([0, 1]),
             self._zero: 2,
             self._trim: 1,
             self._read: 5,
@@ -132,6 +137,27 @@ class Clients:
             await volume.write(offset, bytes(await volume.device.read(offset, length)))
 
         await self._somewhere(volume, rewrite)
+
+    async def _write_sparsely(self, volume):
+        def write(offset, length):
+            rng, data = self._rng, bytearray(length)
+            for at in rng.choices(range(length), k=3):
+                data[at : at + 200] = rng.randbytes(min(200, length - at))
+            return volume.write(offset, bytes(data))
+
+        await self._somewhere(volume, write)
+
+    async def _stream(self, volume):
+        """Reads or writes in a row, a few at a time, for long enough to go around a small cache."""
+        rng = self._rng
+        length, writing = rng.randint(BULK, 2 * BULK), rng.random() < 0.5
+        offsets = range(STAGE + rng.randrange(100 * KIB), FIXED - length, length)
+        self._recent.append((offsets[-1], length))
+        requests = (
+            volume.write(at, rng.randbytes(length)) if writing else volume.check_read(at, length)
+            for at in offsets
+        )
+        await run_all(requests, rng.randint(1, 3))
 
     async def _zero(self, volume):
         def zero(offset, length):

@@ -9,8 +9,9 @@ from unittest import mock
 
 from bassline.common.errors import StorageError
 from bassline.common.limits import KIB, LOGIN_SECONDS, MAX_COPY, MAX_FRAME_DATA, MIB
+from bassline.initiator.cache import device as cached_device
 from bassline.initiator.remote import volume as remote_volume
-from tests.simulation.clients import FIXED, Clients, Volume
+from tests.simulation.clients import BULK, FIXED, Clients, Volume
 from tests.simulation.faults import KEEPALIVE, TIMEOUT, Faults
 from tests.simulation.rig import simulate, source
 
@@ -35,10 +36,13 @@ class Outcome(NamedTuple):
 def run_schedule(seed):
     """Raises if Bassline breaks a promise."""
     small = random.Random(f"frames {seed}").random() < 0.3  # so that requests take several
-    with mock.patch.multiple(
-        remote_volume,
-        MAX_FRAME_DATA=20_000 if small else MAX_FRAME_DATA,
-        MAX_COPY=20_000 if small else MAX_COPY,
+    with (
+        mock.patch.object(cached_device, "_BULK", BULK),
+        mock.patch.multiple(
+            remote_volume,
+            MAX_FRAME_DATA=20_000 if small else MAX_FRAME_DATA,
+            MAX_COPY=20_000 if small else MAX_COPY,
+        ),
     ):
         try:
             return simulate(_schedule, seed)

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.volume import RemoteVolume
 from tests.simulation.schedule import run_schedule
@@ -23,6 +24,18 @@ def test_no_fault_loses_a_flush_or_spoils_a_read(first):
     outcomes = [run_schedule(seed) for seed in range(first, first + _BATCH)]
     struck = {kind for outcome in outcomes for kind in outcome.faults}
     assert struck >= {"power loss", "kill", "cut", "silence", "damage", "failing flush"}
+
+
+@pytest.mark.parametrize("method", ["_reads_around", "_writes_around"])
+def test_some_streams_go_around_the_cache(method, monkeypatch):
+    decide, answers = getattr(CachedDevice, method), set()
+
+    def watch(*arguments):
+        answers.add(answer := decide(*arguments))
+        return answer
+
+    monkeypatch.setattr(CachedDevice, method, watch)
+    assert any(run_schedule(seed) and True in answers for seed in range(_BATCH))
 
 
 def test_a_seed_replays_exactly():
