@@ -160,9 +160,9 @@ def test_an_extraction_that_lost_power_can_be_run_again(trial, lab, monkeypatch,
 
 
 def test_the_trial_catches_a_copy_in_place(trial):
-    trial.job = partial(shutil.copytree, trial.source, trial.home / "copy", symlinks=True)
+    trial.job = partial(shutil.copy2, trial.source / "small", trial.home / "copy/small")
     with pytest.raises(AssertionError, match="neither old nor new"):
-        trial.everywhere(False, lambda nth: None, itertools.count(3))
+        trial.everywhere(True, lambda nth: None, [2])
 
 
 @pytest.mark.parametrize("existing", [False, True], ids=["new", "existing"])
