@@ -50,6 +50,7 @@ class Batch:
 class Database:
     def __init__(self, path: Path) -> None:
         self._folder, self._lock = path.parent, threading.Lock()
+        path = path.absolute()  # SQLite takes a name that starts with "file:" for a URI
         with self._using():
             self._sql = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
             # With this the log needs no shared memory, which a full disk would have no room for.

@@ -35,6 +35,11 @@ def test_a_folder_that_holds_something_else_is_left_alone(lab, image):
     assert os.listdir(folder) == ["notes"]
 
 
+def test_a_folder_whose_name_reads_as_a_uri_holds_its_own_database(lab, image):
+    Writable(lab, image, "file:changes?", cwd=lab.dir)
+    assert (lab.dir / "file:changes?/upper.db").stat().st_size
+
+
 def test_an_upper_of_version_1_still_opens(lab):
     with tarfile.open(Path(__file__).with_name("upper-v1.tar.gz")) as sample:
         for member in sample:
