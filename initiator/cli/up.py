@@ -61,7 +61,7 @@ def _announce(started: Started) -> None:
     )
     commands = {
         "Kernel": ["sudo", "nbd-client", *where, "/dev/nbd0", "-N", started.volume, "-b", "512"],
-        "QEMU": ["qemu-system-x86_64", "-drive", f"file={uri},format=raw,if=virtio"],
+        "QEMU": ["qemu-system-x86_64", "-drive", f"{_qemu_file(endpoint)},format=raw,if=virtio"],
         "Status": ["bassline", "status", "--control", str(started.control.absolute()), "--watch"],
     }
     say(f"{started.file} is served at {uri}")
@@ -70,3 +70,11 @@ def _announce(started: Started) -> None:
         say(f"  {title:8}{shlex.join(command)}")
     say("")
     say("Ctrl-C flushes and stops.")
+
+
+def _qemu_file(endpoint: Path | Address) -> str:
+    """QEMU's versions disagree on the escapes in a URI, so a path that needs any is spelt out."""
+    if isinstance(endpoint, Address) or "%" not in nbd_uri(endpoint):
+        return f"file={nbd_uri(endpoint)}"
+    path = str(endpoint.absolute()).replace(",", ",,")
+    return f"file.driver=nbd,file.server.type=unix,file.server.path={path}"

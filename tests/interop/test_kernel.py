@@ -39,7 +39,7 @@ def test_ext4_on_nbd_client_outlives_a_killed_target(lab):
     source = f"bass://127.0.0.1:{port}/disk"
     export = lab.start(*guest.inside, "bassline", "export", source, "--listen", "127.0.0.1:10809")
     guest.load_nbd()
-    guest.run(f"nbd-client {guest.HOST} 10809 /dev/nbd0 -N disk && mount /dev/nbd0 /mnt")
+    guest.run(f"nbd-client {guest.HOST} 10809 /dev/nbd0 -N disk -b 512 && mount /dev/nbd0 /mnt")
     guest.run(FILL.format("1 2 3 4") + "; sync")
     guest.run(FILL.format("5 6 7 8") + "; dd if=/tmp/f8 of=/mnt/f8 bs=64k oflag=direct")
     target.kill()
