@@ -11,7 +11,7 @@ from bassline.common.limits import KIB, MIB
 from bassline.initiator.batch import kernel
 from bassline.initiator.batch.crew import Crew
 from bassline.initiator.batch.files import AnyPath, File, FileError, OnError, give_up
-from bassline.initiator.batch.streams import Stream
+from bassline.initiator.batch.streams import HEAD, Stream
 from bassline.initiator.batch.walking import open_root, survey, walk
 
 _SMALL = 256 * KIB
@@ -37,7 +37,7 @@ def load(
 ) -> Generator[File, None, None]:
     """Files from a walk, in the order given, with their data. Those that fail are left out.
 
-    A small file that `shares` picks is not read.
+    A file that `shares` picks is not read, since its copy can share its extents.
     """
     name = os.fsencode(folder)
     lost: dict[bytes, int] = {}  # Their other names must fail too.
@@ -58,26 +58,33 @@ def _jobs(
     root: int, name: bytes, files: Iterable[File], shares: _Test | None
 ) -> Iterator[partial[_Loaded]]:
     group: list[File] = []
-    small: list[File] = []
+    wanted: list[File] = []
     size = 0
     for file in files:
         group.append(file)
         if file.origin and not file.link and stat.S_ISREG(file.mode):
+            file.data = b""
             if file.size > _SMALL or file.origin.sparse:
                 file.data = Stream(name, file)
-            elif file.size and shares and shares(file):
-                file.data = kernel.SHARED
+            if file.size and shares and shares(file):
+                file.data = file.data or kernel.SHARED
             else:
-                small.append(file)
-                size += file.size
+                wanted.append(file)
+                size += min(file.size, HEAD)
         if len(group) == _JOB_FILES or size >= _JOB_BYTES:
-            yield partial(_load, root, group, small)
-            group, small, size = [], [], 0
-    yield partial(_load, root, group, small)
+            yield partial(_load, root, group, wanted)
+            group, wanted, size = [], [], 0
+    yield partial(_load, root, group, wanted)
 
 
-def _load(root: int, group: list[File], small: list[File]) -> _Loaded:
-    return group, kernel.read(root, sorted(small, key=_place))
+def _load(root: int, group: list[File], wanted: list[File]) -> _Loaded:
+    small = []
+    for file in sorted(wanted, key=_place):
+        if isinstance(file.data, Stream):
+            file.data.prefetch()
+        else:
+            small.append(file)
+    return group, kernel.read(root, small)
 
 
 def _place(file: File) -> int:

@@ -13,6 +13,8 @@ from bassline.initiator.batch.places import closing, open_to_read
 
 _FICLONE = 0x40049409
 _PIECE = MIB
+HEAD = 4 * MIB
+"""How much of a file is asked for while those before it are in use."""
 # The disk starts on this much while we copy the next, which leaves the barrier little to do.
 _STRIDE = 8 * MIB
 
@@ -37,6 +39,15 @@ class Stream:
                 yield from self._read(fd, start, at := end)
             if at < self._size:
                 yield self._size - at
+
+    def prefetch(self) -> None:
+        """Brings the first of it into the page cache.
+
+        A read into nothing copies no byte, and gets large pages where advice gets small ones.
+        """
+        with suppress(OSError, FileError), self._opened() as fd, open(os.devnull, "wb") as nothing:
+            start, end = next(self._runs(fd), (0, 0))
+            os.sendfile(nothing.fileno(), fd, start, min(end - start, HEAD))
 
     def copy_to(self, out: int, moved: Moved) -> None:
         """By sharing extents, or else inside the kernel, or else through memory."""
