@@ -11,6 +11,7 @@ from queue import SimpleQueue
 
 from bassline.common.disk import threads
 from bassline.common.limits import MIB
+from tests.support.lab import eventually
 from tests.support.programs import require_root, run
 
 _SHUTDOWN, _LOG_FLUSH, _NO_LOG_FLUSH = 0x8004587D, 1, 2
@@ -83,6 +84,8 @@ class Ext4:
 
     def _unmount(self):
         _check(_libc.umount(bytes(self.root)))
+        # A mount namespace made meanwhile holds on to it, and a new mount would get the dead one.
+        eventually(lambda: not Path("/sys/fs/ext4", Path(self._device).name).exists())
 
 
 def _check(result):
