@@ -18,6 +18,7 @@ Failure = tuple[File, str, int]
 SHARED: list[bytes] = []
 """The data of a small file that is never read, since its copy can share its extents."""
 
+_ALIASES = ("trusted.SGI_ACL_FILE", "trusted.SGI_ACL_DEFAULT")  # XFS lists each ACL twice.
 _ERRORS = 12
 _RECORD = struct.Struct(f"=6Q4q5I{_ERRORS}s")
 _TO_READ = struct.Struct("=2Q8x2Q24x2q32x")
@@ -57,6 +58,7 @@ def _examine_further(root: int, file: File) -> int:
             file.xattrs = {
                 os.fsencode(key): os.getxattr(path, key, follow_symlinks=False)
                 for key in os.listxattr(path, follow_symlinks=False)
+                if key not in _ALIASES
             } or None
     except OSError as error:
         return 0 if error.errno == errno.ENOTSUP else error.errno or errno.EIO
