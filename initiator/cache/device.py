@@ -59,7 +59,8 @@ class CachedDevice(Layer):
         self._reads, self._writes = Streams(), Streams()
         self._backlog = Backlog(self._store, memory)
         self._hits = self._misses = self._offline_writes = 0
-        lower.on_doubt = lambda: launch(self._forget_clean())
+        self._doubts = self._doubts_reported = self._misses_before_flush = 0
+        lower.on_doubt = self._note_doubt
 
     def figures(self) -> Figures:
         return {
@@ -203,12 +204,22 @@ class CachedDevice(Layer):
             await self.lower.wait_online()
             if self._offline_writes == unconfirmed:
                 self._offline_writes = 0
+        reported, misses = self._doubts_reported, self._misses
         try:
             await self.write_back.drain(to_flush=True)
             await self.lower.flush()
+            if self._doubts != reported:
+                raise StorageError(f"the disk under {self.name} has failed since the last flush")
         except StorageError:
+            self._doubts_reported = self._doubts
             await self._forget_clean()
             raise
+        self._misses_before_flush = misses
+
+    def _note_doubt(self) -> None:
+        """A write may have been skipped for equalling wrong bytes, so the next flush must fail."""
+        self._doubts += self._misses != self._misses_before_flush
+        launch(self._forget_clean())
 
     async def _forget_clean(self) -> None:
         """A failing disk drops pages before it says so, and we may have fetched what it had."""

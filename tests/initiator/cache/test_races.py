@@ -227,3 +227,13 @@ async def test_writes_that_wait_for_room_keep_their_order_with_a_zero(cache, low
     hold.release()
     await requests
     assert await cache.read(MIB - 2, 6) == b"abb\0c\0"
+
+
+async def test_a_flush_fails_once_if_bytes_were_fetched_from_a_disk_that_then_failed(cache, lower):
+    lower.on_doubt()  # with nothing fetched, what is sent again makes up for it
+    await cache.flush()
+    await cache.write(0, await cache.read(0, PAGE))
+    lower.on_doubt()
+    with pytest.raises(StorageError, match="since the last flush"):
+        await cache.flush()
+    await cache.flush()
