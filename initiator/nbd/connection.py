@@ -33,6 +33,7 @@ from bassline.common.stream import Stream
 from bassline.initiator.nbd import protocol as nbd
 from bassline.initiator.nbd.commands import Commands
 from bassline.initiator.nbd.handshake import Handshake, Step
+from bassline.initiator.nbd.polling import Poller
 
 if TYPE_CHECKING:
     from bassline.initiator.nbd.server import NbdServer
@@ -70,7 +71,7 @@ class Connection(Stream):
         self._in_flight = self._bytes_in_flight = 0
         self._allowance, self._depth = NBD_ALLOWANCE, NBD_MAX_REQUESTS
         self._unsent_shares = 0
-        self._idle = Waiters()
+        self._idle, self._poller = Waiters(), Poller()
         self._moved_at_last_look: int | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -145,10 +146,13 @@ class Connection(Stream):
             self.go_on_over(secure)
 
     def _parse_requests(self, commands: Commands) -> bool:
-        inbox, arrival = self.inbox, perf_counter_ns()
+        inbox, arrival, count = self.inbox, perf_counter_ns(), 0
         while not (self._on_hold or self.congested or self._in_flight >= self._depth):
             if (request := self._request) is None:
                 if (request := nbd.decode_request(inbox)) is None:
+                    if count == 1 and not self._in_flight:
+                        self.push()
+                        self._poller.answered(arrival)
                     return True
                 if request[2] == nbd.CMD_DISC:
                     launch(self.leave())
@@ -165,6 +169,7 @@ class Connection(Stream):
                 return True
             share, self._request, self._share = self._share, None, 0
             launch(self._serve(commands, request, payload, share, arrival))
+            count += 1
         return False
 
     def _find_memory(self, request: nbd.Request) -> None:
