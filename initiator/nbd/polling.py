@@ -1,7 +1,7 @@
 """Staying awake for a client that sends one request at a time.
 
-Such a client spends most of each request waiting for us to be woken. So once its requests follow our
-replies closely, the event loop polls for the next one instead of sleeping. That costs at most
+Such a client spends most of each request waiting for us to be woken. So once its requests follow
+our replies closely, the event loop polls for the next one instead of sleeping. That costs at most
 _WINDOW_NS of processor time a request, and stops with the first request that comes later.
 """
 
