@@ -62,7 +62,8 @@ class Device(ABC):
 
     async def read(self, offset: int, length: int) -> Buffer:
         """Exactly `length` bytes from `offset`."""
-        self._check(offset, length)
+        if self.closed or not 0 <= offset <= offset + length <= self.size:  # saves a call a layer
+            self._check(offset, length)
         return await self._read(offset, length) if length else b""
 
     def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
@@ -74,7 +75,8 @@ class Device(ABC):
 
     async def write(self, offset: int, data: Buffer) -> None:
         """Stores `data` at `offset`. It is durable after the next flush."""
-        self._check(offset, len(data), changing=True)
+        if self.closed or self.read_only or not 0 <= offset <= self.size - len(data):
+            self._check(offset, len(data), changing=True)
         if data:
             await self._write(offset, data)
 

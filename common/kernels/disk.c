@@ -16,6 +16,8 @@
 /* The most that passes through the bounce buffer at once, and so the largest block. */
 enum { WINDOW = 1 << 20 };
 
+enum { SAMPLE = 16 };
+
 enum direction { READ, WRITE };
 
 static uint64_t block_floor(const struct disk *disk, uint64_t offset)
@@ -200,11 +202,25 @@ static int patch_run(const struct disk *disk, struct cursor *cursor, uint64_t en
     return transfer_window(disk, WRITE, window, low, high);
 }
 
+/* Judging by a sample of the segments, which is much cheaper than asking for every block. */
+static bool seems_cached(const struct disk *disk, const void *table, size_t table_size)
+{
+    for (size_t at = 0; at < table_size; at += SAMPLE * ENTRY) {
+        uint8_t byte;
+        struct iovec vector = {&byte, 1};
+        if (preadv2(disk->fd, &vector, 1, table_get(table, at).offset, RWF_NOWAIT) != 1)
+            return false;
+    }
+    return true;
+}
+
 /* A buffered write into part of an uncached block waits for that block's read. Asking for all
  * of them first lets the disk work on them together. */
 static void request_partial_blocks(const struct disk *disk, const void *table, size_t table_size)
 {
     uint64_t requested = UINT64_MAX;
+    if (table_size > SAMPLE * SAMPLE * ENTRY && seems_cached(disk, table, table_size))
+        return;
     for (size_t at = 0; at < table_size; at += ENTRY) {
         struct segment segment = table_get(table, at);
         uint64_t edges[] = {segment.offset, segment_end(segment)};

@@ -153,6 +153,8 @@ class Connection(Stream):
                     if count == 1 and not self._in_flight:
                         self.push()
                         self._poller.answered(arrival)
+                    elif count:
+                        self._poller.interrupt()
                     return True
                 if request[2] == nbd.CMD_DISC:
                     launch(self.leave())

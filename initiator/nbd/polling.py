@@ -11,18 +11,25 @@ from time import perf_counter_ns
 
 # About two wake-ups of an idle virtual processor.
 _WINDOW_NS = 80_000
+# Prompt lone requests in a row that it takes. A client with a queue seldom has as many.
+_STREAK = 4
 
 
 class Poller:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._deadline = 0
+        self._deadline = self._streak = 0
         self._polling = False
+
+    def interrupt(self) -> None:
+        """Notes that the client has a queue. Letting that fill makes for cheaper batches."""
+        self._deadline = 0
 
     def answered(self, arrival_ns: int) -> None:
         """Notes that a lone request has been answered on the spot."""
-        prompt, self._deadline = arrival_ns < self._deadline, perf_counter_ns() + _WINDOW_NS
-        if prompt and not self._polling:
+        self._streak = self._streak + 1 if arrival_ns < self._deadline else 0
+        self._deadline = perf_counter_ns() + _WINDOW_NS
+        if self._streak >= _STREAK and not self._polling:
             self._polling = True
             self._loop.call_soon(self._poll)
 

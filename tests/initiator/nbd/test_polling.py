@@ -30,11 +30,21 @@ async def test_a_client_that_takes_its_time_is_never_polled_for(machine):
 
 async def test_polling_starts_with_a_prompt_request_and_ends_by_itself(machine):
     poller = polling.Poller()
-    poller.answered(machine.now)
-    poller.answered(machine.now)
+    for _ in range(10):
+        poller.answered(machine.now)
     await settle()
     machine.now += 1_000_000
     await asyncio.sleep(0)
     polls = machine.polls
     await settle()
     assert 0 < polls == machine.polls
+
+
+async def test_a_client_with_a_queue_is_never_polled_for(machine):
+    poller = polling.Poller()
+    for _ in range(10):
+        poller.answered(machine.now)
+        poller.answered(machine.now)
+        poller.interrupt()
+        await settle()
+    assert machine.polls == 0
