@@ -31,17 +31,24 @@ matplotlib.rc("axes", edgecolor=_INK, labelcolor=_INK, titlesize=10, titleweight
 matplotlib.rc("ytick", color=_INK)
 
 
-def _bar(axes: Axes, row: float, spread: Spread, colour: str, label: str, past: float = 0) -> None:
-    axes.barh(row, spread.median, height=0.8, color=colour)
+def _bar(
+    axes: Axes,
+    row: float,
+    spread: Spread,
+    colour: str,
+    label: str,
+    past: float = 0,
+    base: float = 0,
+) -> None:
+    axes.barh(row, spread.median - base, height=0.8, left=base, color=colour)
     axes.hlines(row, spread.low, spread.high, color=_INK, linewidth=1.2)
-    place = max(spread.high, past), row
+    place = max(spread.high, past, base), row
     axes.annotate(label, place, (5, 0), textcoords="offset points", va="center", fontsize=9)
 
 
 def _tidy(axes: Axes, title: str, rows: float) -> None:
     axes.set_title(title, loc="left")
     axes.set_ylim(rows - 0.3, -0.7)
-    axes.set_xlim(0, axes.get_xlim()[1] * 1.28)
     axes.set_xticks([])
     axes.tick_params(length=0)
     for side in ("top", "right", "bottom"):
@@ -66,6 +73,7 @@ def draw_scenario(path: Path, scenario: Scenario, samples: Samples) -> None:
                 if metric in metrics:
                     spread = Spread.of(metrics[metric])
                     _bar(axes, top + index, spread, colours[name], figure(spread.median))
+        axes.set_xlim(0, axes.get_xlim()[1] * 1.28)
         _tidy(axes, heading(metric), tops[-1] - 0.7)
     middles = [(top + below - 1.7) / 2 for top, below in itertools.pairwise(tops)]
     panels[0].set_yticks(middles, [case.replace(", ", ",\n", len(case) // 20) for case in samples])
@@ -80,8 +88,12 @@ def draw_goals(path: Path, scores: list[tuple[Goal, Spread]]) -> None:
     axes = chart.subplots()
     for row, (goal, score) in enumerate(scores):
         colour, lost = (_OURS, "") if goal.met(score) else (_LOST, ", goal lost")
-        _bar(axes, row, score, colour, goal.say(score.median) + lost, past=goal.bound)
+        _bar(axes, row, score, colour, goal.say(score.median) + lost, past=goal.bound, base=1)
         axes.vlines(goal.bound, row - 0.48, row + 0.48, color=_INK, linewidth=2.5)
-    axes.set_yticks(range(len(scores)), [f"{g.work}\nagainst {g.against}" for g, _ in scores])
-    _tidy(axes, "Bassline's advantage (upright mark: the goal)", len(scores))
+    axes.set_yticks(range(len(scores)), [f"{g.work}\nvs. {g.against}" for g, _ in scores])
+    axes.set_xscale("log")
+    axes.set_xlim(min(1, *(s.low for _, s in scores)) * 0.9, max(s.high for _, s in scores) * 5)
+    axes.minorticks_off()
+    _tidy(axes, "Bassline's advantage (log scale; upright mark: the goal)", len(scores))
+    axes.spines["left"].set_visible(False)
     _save(chart, path)

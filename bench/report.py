@@ -121,7 +121,7 @@ def write_pages(
             charts.draw_scenario(folder / f"{name}.svg", scenario, samples)
     scores = _scores(scenarios, results)
     picture = ""
-    if ratios := [pair for pair in scores if pair[0].kind in ("times", "fewer")]:
+    if ratios := [pair for pair in scores if pair[0].kind in ("times", "fewer", "quicker")]:
         charts.draw_goals(folder / "goals.svg", ratios)
         picture = "![Bassline against its peers]({}charts/goals.svg)\n\n"
     sections = (_section(name, scenarios[name], results.get(name, _NEVER)) for name in scenarios)

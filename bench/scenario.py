@@ -51,8 +51,8 @@ class Spread:
 class Goal:
     """A bound on `ours` against a peer, in one metric of one case.
 
-    By `kind`: "times" as much, so many times "fewer", a share "lower", or no more than a share
-    higher ("within"). In the metric's own `unit`: no more than so much "above" the peer, or
+    By `kind`: "times" as much, so many times "fewer" or "quicker", a share "lower", or no more than
+    a share higher ("within"). In the metric's own `unit`: no more than so much "above" the peer, or
     "under" a bound, against nobody.
     """
 
@@ -60,7 +60,7 @@ class Goal:
     metric: str
     against: str
     bound: float
-    kind: Literal["times", "fewer", "lower", "within", "above", "under"] = "times"
+    kind: Literal["times", "fewer", "quicker", "lower", "within", "above", "under"] = "times"
     ours: str = "Bassline"
     title: str = ""
     headline: bool = False  # whether the README shows it
@@ -85,7 +85,7 @@ class Goal:
         match self.kind:
             case "times":
                 return Spread.of(ratios)
-            case "fewer":
+            case "fewer" | "quicker":
                 return Spread.of([1 / ratio for ratio in ratios])
             case "lower":
                 return Spread.of([1 - ratio for ratio in ratios])
@@ -102,6 +102,7 @@ class Goal:
         return {
             "times": times,
             "fewer": f"{times} fewer",
+            "quicker": f"{times} quicker",
             "lower": f"{abs(value):.0%} {'lower' if value >= 0 else 'higher'}",
             "within": f"{value:+.0%}",
             "above": f"{'+' * (value >= 0)}{figure(value)} {self.unit}",

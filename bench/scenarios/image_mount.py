@@ -112,7 +112,7 @@ SCENARIO = Scenario(
     columns=[EACH],
     charted=[EACH],
     goals=[
-        Goal(WALK, EACH, SQUASHFUSE, 1, "fewer", title="Time to walk an image, cold"),
+        Goal(WALK, EACH, SQUASHFUSE, 1, "quicker", title="Time to walk an image, cold"),
         Goal(LARGE, EACH, NATIVE, 1 / 0.9 - 1, "within", title="Time to read a cached file"),
         Goal(RANDOM, EACH, NATIVE, 1 / 0.9 - 1, "within", title="The same, 4 KiB at random"),
     ],

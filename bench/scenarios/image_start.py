@@ -85,6 +85,6 @@ SCENARIO = Scenario(
     measure,
     columns=[READY, "total_ms"],
     charted=["total_ms"],
-    goals=[Goal(COLD, "total_ms", GZIP, 5, "fewer", headline=True)],
+    goals=[Goal(COLD, "total_ms", GZIP, 5, "quicker", headline=True)],
     order=170,
 )

@@ -77,7 +77,7 @@ SCENARIO = Scenario(
     columns=[WRITE, SYNC, STORED],
     charted=[WRITE],
     goals=[
-        Goal(CASE, WRITE, KERNEL, 100, "fewer", title="First write to a 1 GiB file of an image")
+        Goal(CASE, WRITE, KERNEL, 100, "quicker", title="First write to a 1 GiB file of an image")
     ],
     order=175,
 )
