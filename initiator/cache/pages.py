@@ -1,5 +1,6 @@
 """The cache's pages, which live in C: see kernels.h for what each call does."""
 
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -21,6 +22,16 @@ def page_count(offset: int, length: int) -> int:
     return (offset + length - 1) // PAGE - offset // PAGE + 1
 
 
+def _owned(pointer: Any, free: Callable[[Any], None]) -> Any:
+    """Frees it with its last reference.
+
+    ffi.gc() would do so as soon as it is part of a dead cycle, before the `finally` blocks of the
+    coroutines in that cycle have run. A plain pointer is not the cycle collector's business.
+    """
+    weakref.finalize(pointer, free, ffi.cast(ffi.typeof(pointer), pointer)).atexit = False
+    return pointer
+
+
 class Pages:
     """A fixed number of page slots."""
 
@@ -29,7 +40,7 @@ class Pages:
             raise InvalidError(
                 f"cannot reserve {format_size(slots * PAGE)} of memory; lower --cache-size"
             )
-        self.pointer = ffi.gc(pointer, lib.pages_free)
+        self.pointer = _owned(pointer, lib.pages_free)
         self.slots = slots
         self.count_dirty: Callable[[], int] = partial(lib.pages_dirty, self.pointer)
 
@@ -59,7 +70,7 @@ class Shelf:
     def __init__(self, pages: Pages, size: int, *, whole_pages: bool = False) -> None:
         if not (pointer := lib.shelf_new(pages.pointer, size, whole_pages)):
             raise MemoryError
-        self._shelf, self._pages = ffi.gc(pointer, lib.shelf_free), pages
+        self._shelf, self._pages = _owned(pointer, lib.shelf_free), pages
 
     def resize(self, size: int) -> None:
         lib.shelf_resize(self._shelf, size)

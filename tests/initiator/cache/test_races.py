@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import sys
 
 import pytest
 
@@ -12,6 +13,7 @@ from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import LegacyCachedDevice
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
 from tests.support.model import churn
+from tests.support.programs import ROOT, run
 
 PAGE = 4096
 start = asyncio.ensure_future
@@ -237,3 +239,24 @@ async def test_a_flush_fails_once_if_bytes_were_fetched_from_a_disk_that_then_fa
     with pytest.raises(StorageError, match="since the last flush"):
         await cache.flush()
     await cache.flush()
+
+
+def test_a_program_can_drop_its_loop_in_the_middle_of_a_write_back():
+    """The collector then ends the write-back, which still uses the pages on its way out."""
+    program = """
+import asyncio, gc
+from bassline.common.eager import launch
+from bassline.initiator.cache.device import CachedDevice
+from bassline.initiator.cache.memory import CacheMemory
+from tests.support.memory import Hold, MemoryDevice
+
+async def main():
+    Hold(lower := MemoryDevice(1 << 20), "write")
+    await (cache := CachedDevice(lower, CacheMemory(64 << 20))).write(0, b"x")
+    launch(cache.flush())
+
+asyncio.run(main())
+gc.collect()
+print("survived")
+"""
+    assert run(sys.executable, "-c", program, cwd=ROOT) == "survived\n"
