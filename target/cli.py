@@ -1,6 +1,7 @@
 """The `bassline-target` command."""
 
 import logging
+import os
 import socket
 import sys
 from pathlib import Path
@@ -21,8 +22,10 @@ from bassline.target.access import Access
 from bassline.target.connection import Target
 from bassline.target.folder import FolderStore
 from bassline.target.leases import Leases
+from bassline.target.store import Store
 
 _METRICS_PORT = 13261
+_RBD = "rbd:"
 
 
 def _parse_device(text: str) -> tuple[str, Path]:
@@ -32,6 +35,17 @@ def _parse_device(text: str) -> tuple[str, Path]:
     if not name or not path:
         raise InvalidError(f"{text!r} is not a device; write /dev/sdb or NAME=/dev/sdb")
     return name, Path(path)
+
+
+def _parse_pool(text: str) -> Path | str:
+    """A folder, or what follows `rbd:`."""
+    if not text:
+        raise InvalidError("the path is empty")
+    if not text.startswith(_RBD):
+        return Path(text)
+    if len(parts := text.removeprefix(_RBD).split("/")) > 2 or not all(parts):
+        raise InvalidError(f"{text!r} is not a Ceph pool; write rbd:POOL or rbd:POOL/NAMESPACE")
+    return "/".join(parts)
 
 
 @click.group(context_settings=SETTINGS)
@@ -46,7 +60,7 @@ def cli() -> None:
 
 
 @cli.command()
-@click.argument("pool", type=PATH)
+@click.argument("pool", type=Parsed("pool", _parse_pool))
 @click.option(
     "--listen",
     type=address_type(TARGET_PORT),
@@ -62,6 +76,9 @@ def cli() -> None:
     help="Serve this block device too. Can be repeated.",
 )
 @click.option("--direct", is_flag=True, help="Bypass the page cache (O_DIRECT).")
+@click.option("--ceph-conf", type=PATH, help="Ceph's configuration, instead of $CEPH_CONF.")
+@click.option("--ceph-user", metavar="NAME", help="The Ceph user.  [default: admin]")
+@click.option("--ceph-keyring", type=PATH, help="The keyring that has the Ceph user's key.")
 @click.option("--secret-file", type=PATH, help="Initiators must know the secret in this file.")
 @click.option("--access-file", type=PATH, help="TOML that gives each initiator its volumes.")
 @click.option("--tls-cert", type=PATH, help="Speak TLS with this certificate (PEM).")
@@ -70,10 +87,13 @@ def cli() -> None:
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without authentication.")
 @click.option("--metrics", type=address_type(_METRICS_PORT), help="Serve Prometheus metrics here.")
 def serve(
-    pool: Path,
+    pool: Path | str,
     listen: Address,
     devices: tuple[tuple[str, Path], ...],
     direct: bool,
+    ceph_conf: Path | None,
+    ceph_user: str | None,
+    ceph_keyring: Path | None,
     secret_file: Path | None,
     access_file: Path | None,
     tls_cert: Path | None,
@@ -82,17 +102,30 @@ def serve(
     insecure: bool,
     metrics: Address | None,
 ) -> None:
-    """Serve each file under the folder POOL as a volume.
+    """Serve each file under the folder POOL as a volume, or each image of rbd:POOL in Ceph.
 
     \b
     Examples:
       bassline-target serve /srv/volumes
       bassline-target serve /srv/volumes --listen 0.0.0.0 --secret-file /etc/bassline/secret
       bassline-target serve /srv/volumes --device db=/dev/vg0/db --direct
+      bassline-target serve rbd:volumes --ceph-user bassline
     """
     if len(dict(devices)) < len(devices):
         raise InvalidError("two devices have the same name; write --device NAME=PATH")
-    store = FolderStore(pool, dict(devices), direct=direct)
+    store: Store
+    if isinstance(pool, Path):
+        if ceph_conf or ceph_user or ceph_keyring:
+            raise InvalidError(f"the --ceph options are not for a folder; write rbd:{pool}")
+        store = FolderStore(pool, dict(devices), direct=direct)
+    elif devices or direct:
+        raise InvalidError("--device and --direct are for a folder, not for a Ceph pool")
+    else:
+        from bassline.target.rbd.config import Config
+        from bassline.target.rbd.store import RbdStore
+
+        user = ceph_user and ceph_user.removeprefix("client.")
+        store = RbdStore(Config(pool, ceph_conf, user, ceph_keyring))
     tls = server_context(tls_cert, tls_key, tls_client_ca)
     secret = read_secret(secret_file) if secret_file else None
     certified = tls_client_ca is not None
@@ -121,4 +154,10 @@ def embedded(pool: Path, descriptor: int) -> None:
 
 
 def main() -> NoReturn:
-    run_command(cli, "bassline-target")
+    try:
+        run_command(cli, "bassline-target")
+    except SystemExit as ending:
+        if "bassline.target.rbd" not in sys.modules:
+            raise
+        # Ceph's threads may still be waiting for a cluster, and its destructors must not run then.
+        os._exit(int(ending.code or 0))

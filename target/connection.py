@@ -52,7 +52,8 @@ class Connection(Link):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self._login = Login(self._target.access, _certified_name(transport))
+        pool = self._target.leases.store.identity
+        self._login = Login(self._target.access, _certified_name(transport), pool)
         self._target.connections.add(self)
         if len(self._target.connections) > MAX_CONNECTIONS:
             self._refuse(BusyError(f"the target has its limit of {MAX_CONNECTIONS} connections"), 0)

@@ -5,12 +5,12 @@ import logging
 import socket
 import ssl
 import sys
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
 from typing import Any
 
 from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
-from bassline.common.eager import detach
+from bassline.common.eager import Job, detach
 from bassline.common.errors import StorageError, trying_to
 from bassline.common.limits import LOGIN_SECONDS, MAX_CONNECTIONS
 from bassline.target.connection import Connection, Target
@@ -51,7 +51,10 @@ async def serve(
 
     if embedded:
         loop.add_reader(sys.stdin, on_parent_gone)
-    with ExitStack() as stack:
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback((store := target.leases.store).stop)
+        if not await _unless_signalled(store.start(), signals):
+            return
         if metrics is not None:
             from bassline.common.metrics import serving_metrics
             from bassline.target.metrics import collect
@@ -64,7 +67,19 @@ async def serve(
         await signals.next()
         notify("STOPPING=1")
         server.close()
+        store.hurry()
         await _wind_down(target, signals)
+
+
+async def _unless_signalled(job: Job[None], signals: StopSignals) -> bool:
+    """Whether the job came to its end first."""
+    work, signal = asyncio.create_task(job), asyncio.create_task(signals.next())
+    await asyncio.wait([work, signal], return_when=asyncio.FIRST_COMPLETED)
+    if not signal.cancel():
+        work.cancel()
+        return False
+    work.result()
+    return True
 
 
 async def _wind_down(target: Target, signals: StopSignals) -> None:

@@ -16,12 +16,22 @@ import secrets
 from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Protocol
 from weakref import WeakValueDictionary
 
-from bassline.common.eager import Waiters, detach
+from bassline.common.eager import Waiters, detach, launch
 from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
-from bassline.target.store import Epoch, Store, StoredVolume, VolumeInfo
+from bassline.target.store import (
+    Application,
+    Epoch,
+    Store,
+    StoredVolume,
+    VolumeInfo,
+    another_writer,
+    in_use,
+    refusal,
+)
 
 log = logging.getLogger(__name__)
 
@@ -36,23 +46,6 @@ class Holder(Protocol):
     def failure(self) -> LinkError | None: ...
 
     def abort(self, failure: LinkError) -> None: ...
-
-
-class Resumption(NamedTuple):
-    """What an initiator that comes back knew of the volume."""
-
-    epoch: bytes
-    modified_ns: int | None
-
-
-class Application(NamedTuple):
-    """A request for a lease."""
-
-    name: str
-    writable: bool
-    token: bytes
-    force: bool = False
-    resume: Resumption | None = None
 
 
 class Lease:
@@ -123,7 +116,7 @@ class Leases:
     async def grant(self, holder: Holder, application: Application) -> Lease:
         async with self._turn_at(application.name) as seat:
             await self._clear(seat, holder, application)
-            volume = await self.store.open(application.name, writable=application.writable)
+            volume = await self.store.open_for(application, partial(_require_alive, holder))
             try:
                 epoch = await _begin_epoch(volume, holder, application)
             except BaseException:
@@ -131,6 +124,7 @@ class Leases:
                 raise
             seat.leases.append(lease := Lease(holder, application, volume, epoch))
             self._held[lease] = seat
+            volume.on_revoked = partial(self._revoke, lease)
             return lease
 
     async def remove(self, holder: Holder, name: str) -> None:
@@ -158,6 +152,12 @@ class Leases:
         releases = [detach(self.release(lease)) for lease in list(self._held)]
         return [error for release in releases if (error := await release) is not None]
 
+    def _revoke(self, lease: Lease, why: LinkError) -> None:
+        """An initiator trusts its cache for as long as its connection lasts."""
+        if lease.ending is None:
+            launch(self.release(lease))
+            lease.holder.abort(why)
+
     @asynccontextmanager
     async def _turn_at(self, name: str) -> AsyncIterator[_Seat]:
         """Looks again after a swap, which may have given the name to another volume."""
@@ -170,7 +170,7 @@ class Leases:
                     return
 
     async def _seat_of(self, name: str) -> _Seat:
-        return self._seats.setdefault((await self.store.info(name)).identity, _Seat())
+        return self._seats.setdefault(await self.store.identify(name), _Seat())
 
     async def _clear(self, seat: _Seat, holder: Holder, application: Application) -> None:
         """Ends the leases that are in an applicant's way, or refuses the applicant."""
@@ -197,12 +197,8 @@ class Leases:
 async def _begin_epoch(volume: StoredVolume, holder: Holder, application: Application) -> Epoch:
     epoch = await volume.read_epoch()
     if (resume := application.resume) is not None:
-        if application.writable:
-            unbroken = secrets.compare_digest(epoch.writer, application.token)
-        else:
-            unbroken = epoch.token == resume.epoch
-        if not unbroken:
-            raise FencedError(f"{application.name} has had another writer in the meantime")
+        if not application.follows(epoch):
+            raise another_writer(application.name)
         if resume.modified_ns is not None and volume.modified_ns > resume.modified_ns:
             raise FencedError(f"another program has changed {application.name} in the meantime")
     if application.writable:
@@ -219,13 +215,7 @@ def _require_alive(holder: Holder) -> None:
 
 
 def _refusal(application: Application, rivals: list[Lease], *, forcible: bool) -> BasslineError:
-    first = rivals[0]
-    others = f" and {len(rivals) - 1} more" if len(rivals) > 1 else ""
-    holding = (
-        f"{application.name} is open for {'writing' if first.writable else 'reading'} "
-        f"by {first.holder.title}{others}"
-    )
-    if application.resume is not None and first.writable:
-        return FencedError(holding)
-    can_force = forcible and application.writable and application.token and not application.resume
-    return BusyError(f"{holding}; stop that first{', or use --force' if can_force else ''}")
+    titles, writing = [lease.holder.title for lease in rivals], rivals[0].writable
+    if application.resume is not None and writing:
+        return FencedError(in_use(application.name, titles, writing))
+    return refusal(application, titles, writing, forcible=forcible)

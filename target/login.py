@@ -15,8 +15,8 @@ _MAX_NAME = 255
 class Login:
     """Answers LOGIN and, if a secret is needed, PROVE. It is over when `done`."""
 
-    def __init__(self, access: Access, certified_name: str | None) -> None:
-        self._access, self._certified_name = access, certified_name
+    def __init__(self, access: Access, certified_name: str | None, pool: str | None = None) -> None:
+        self._access, self._certified_name, self._pool = access, certified_name, pool
         self._exchange: tuple[bytes, bytes] | None = None
         self.name = ""
         self.terms = Terms()
@@ -49,6 +49,7 @@ class Login:
             version=VERSION,
             nonce=secrets.token_hex(32),
             prove=not self.done,
+            pool=self._pool,
             **self.terms.fields(),
         )
         self._exchange = request, reply

@@ -24,9 +24,9 @@ from bassline.common.wire.messages import (
     Message,
 )
 from bassline.target.access import Grant
-from bassline.target.leases import Application, Holder, Lease, Leases, Resumption
+from bassline.target.leases import Holder, Lease, Leases
 from bassline.target.operations import DONE, Operations
-from bassline.target.store import VolumeInfo
+from bassline.target.store import Application, Resumption, VolumeInfo
 
 log = logging.getLogger(__name__)
 
@@ -73,12 +73,14 @@ class Requests:
 
     def _describe(self, volume: VolumeInfo) -> dict[str, object]:
         leases = self._leases.holders(volume)[:_HOLDERS_SHOWN]
+        writers = [lease.holder.title for lease in leases if lease.writable]
+        readers = [lease.holder.title for lease in leases if not lease.writable]
         return {
             "name": volume.name,
             "size": volume.size,
             "allocated": volume.allocated,
-            "writer": next((lease.holder.title for lease in leases if lease.writable), None),
-            "readers": [lease.holder.title for lease in leases if not lease.writable],
+            "writer": next(iter([*writers, *volume.other_writers]), None),
+            "readers": [*readers, *volume.other_readers][:_HOLDERS_SHOWN],
         }
 
     async def _list(self, frame: Frame) -> Frame:
@@ -140,6 +142,7 @@ class Requests:
             epoch=lease.epoch.token.hex(),
             modified_ns=lease.volume.modified_ns,
             stamp=lease.device.stamp,
+            durable=self._leases.store.durable or None,
         )
 
     def _read_application(self, message: Message) -> Application:

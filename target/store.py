@@ -1,10 +1,12 @@
 """Store: where a target keeps its volumes. The rest of the target knows no other storage."""
 
+import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 from bassline.common.device import Device
+from bassline.common.errors import BusyError, FencedError, LinkError
 
 
 class VolumeInfo(NamedTuple):
@@ -13,6 +15,9 @@ class VolumeInfo(NamedTuple):
     allocated: int
     identity: Hashable
     """The same for every name of one volume."""
+    other_writers: tuple[str, ...] = ()
+    """Who has it open other than through this target, if the store knows."""
+    other_readers: tuple[str, ...] = ()
 
 
 class Epoch(NamedTuple):
@@ -27,6 +32,46 @@ class Epoch(NamedTuple):
 NEVER_WRITTEN = Epoch(bytes(16), bytes(16))
 
 
+class Resumption(NamedTuple):
+    """What an initiator that comes back knew of the volume."""
+
+    epoch: bytes
+    modified_ns: int | None
+
+
+class Application(NamedTuple):
+    """A request for a lease."""
+
+    name: str
+    writable: bool
+    token: bytes
+    force: bool = False
+    resume: Resumption | None = None
+
+    def follows(self, epoch: Epoch) -> bool:
+        """For an applicant that resumes: whether the volume has had no other writer since."""
+        if self.writable:
+            return secrets.compare_digest(epoch.writer, self.token)
+        return self.resume is not None and epoch.token == self.resume.epoch
+
+
+def another_writer(name: str) -> FencedError:
+    return FencedError(f"{name} has had another writer in the meantime")
+
+
+def in_use(name: str, rivals: list[str], writing: bool) -> str:
+    others = f" and {len(rivals) - 1} more" if len(rivals) > 1 else ""
+    return f"{name} is open for {'writing' if writing else 'reading'} by {rivals[0]}{others}"
+
+
+def refusal(
+    application: Application, rivals: list[str], writing: bool, *, forcible: bool = True
+) -> BusyError:
+    can_force = forcible and application.writable and application.token and not application.resume
+    cure = f"stop that first{', or use --force' if can_force else ''}"
+    return BusyError(f"{in_use(application.name, rivals, writing)}; {cure}")
+
+
 class StoredVolume(ABC):
     """An open volume.
 
@@ -37,6 +82,11 @@ class StoredVolume(ABC):
     device: Device
     descriptor: int | None = None
     """If the volume is read-only and in the page cache: a file that holds exactly its bytes."""
+    on_revoked: Callable[[LinkError], None] = staticmethod(lambda why: None)
+    """A store that targets share calls it when this one must let go of the volume at once.
+
+    If that happens during the opening, read_epoch() or write_epoch() raises instead.
+    """
 
     @abstractmethod
     async def read_epoch(self) -> Epoch: ...
@@ -56,6 +106,26 @@ class StoredVolume(ABC):
 
 class Store(ABC):
     """Names have passed check_volume_name(). No method may block the event loop."""
+
+    durable = False
+    """Whether every change is durable by the time it returns."""
+    identity: str | None = None
+    """If targets can share the store: the same for all that do, once it has started."""
+
+    async def start(self) -> None:
+        """Comes before all else. It can be cancelled."""
+        return
+
+    def hurry(self) -> None:
+        """The target is stopping, so the store must wait only for what puts data at risk."""
+        return
+
+    async def stop(self) -> None:
+        return
+
+    async def identify(self, name: str) -> Hashable:
+        """The identity in info(), which a store may know more cheaply than the rest."""
+        return (await self.info(name)).identity
 
     @abstractmethod
     async def volumes(self) -> list[VolumeInfo]:
@@ -81,3 +151,12 @@ class Store(ABC):
     @abstractmethod
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
         """Raises BusyError if a program other than this target is in the way."""
+
+    async def open_for(
+        self, application: Application, require_applicant: Callable[[], None]
+    ) -> StoredVolume:
+        """A store that targets share also clears other targets' leases out of the way.
+
+        Before it unseats anyone it calls `require_applicant`, which raises if nobody waits.
+        """
+        return await self.open(application.name, writable=application.writable)

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 pytest.register_assert_rewrite("tests.support")
 
+from tests.support.ceph import Ceph  # noqa: E402
 from tests.support.lab import Lab  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -31,3 +32,9 @@ def _no_unhandled_loop_exception(caplog):
 def lab(tmp_path):
     with Lab(tmp_path) as lab:
         yield lab
+
+
+@pytest.fixture(scope="session")
+def ceph(tmp_path_factory):
+    with Ceph(tmp_path_factory.mktemp("ceph")) as cluster:
+        yield cluster

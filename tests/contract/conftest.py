@@ -53,6 +53,26 @@ async def remote(stack, folder, **settings):
     return open_, _files_in(folder)
 
 
+async def rbd(stack, folder, *, ceph, on_target=False):
+    """A hole in an image is a whole object, so these are small."""
+    store = await stack.enter_async_context(ceph.store(ceph.namespace(), rbd_default_order=16))
+    if on_target:
+        target = await stack.enter_async_context(served(store))
+        opener = await stack.enter_async_context(Opener(Settings(cache_size=512 * KIB)))
+
+    async def open_(name, read_only):
+        if on_target:
+            return await opener.open(target.source(name), read_only=read_only)
+        return (await store.open(name, writable=not read_only)).device
+
+    async def create(name, content):
+        await store.create(name, len(content))
+        async with (await store.open(name, writable=True)).device as device:
+            await device.write(0, bytes(content))
+
+    return open_, create
+
+
 async def public_api(stack, folder):
     initiator = await stack.enter_async_context(Initiator())
 
@@ -164,6 +184,8 @@ MAKERS = {
     "cache-on-memory": cache_on_memory,
     "power-loss": power_loss,
     "public-api": public_api,
+    "rbd": rbd,
+    "rbd-remote": partial(rbd, on_target=True),
     "qcow2": qcow2,
     "qcow2-remote": partial(qcow2, on_target=True, version=2, cluster_size=4 * KIB),
     "qcow2-chain": partial(qcow2, on_target=True, layers=3, extended_l2=True),
@@ -190,4 +212,5 @@ class Kind:
 @pytest.fixture(params=MAKERS)
 async def kind(request, tmp_path):
     async with AsyncExitStack() as stack:
-        yield Kind(stack, *await MAKERS[request.param](stack, tmp_path))
+        needs = {"ceph": request.getfixturevalue("ceph")} if "rbd" in request.param else {}
+        yield Kind(stack, *await MAKERS[request.param](stack, tmp_path, **needs))

@@ -1,0 +1,176 @@
+"""An RBD image as a Device. Ceph answers a change only once it is durable, so a flush is empty."""
+
+from collections.abc import Awaitable, Callable, Iterator
+
+from bassline.common.buffers import scratch
+from bassline.common.copies import Copies
+from bassline.common.device import Device, Extent
+from bassline.common.eager import run_all
+from bassline.common.errors import UnsupportedError
+from bassline.common.layer import Layer
+from bassline.common.limits import KIB, MAX_VOLUME_SIZE
+from bassline.common.rangelock import RangeLock
+from bassline.common.segments import Buffer, Segments, chunks
+from bassline.target.rbd.image import Image
+from bassline.target.rbd.transfers import DEPTH, Transfers
+
+# The objects that one request for extents looks at: a fraction of a second's work, with an object
+# map and without.
+_MAPPED_WINDOW, _WINDOW = 1 << 18, 1 << 9
+# librbd sends a request to each object of a range at once.
+_OBJECTS_ZEROED = 16
+_ZEROS_AT_ONCE = 4
+# An OSD takes about as long for one byte as for many kilobytes, so segments that lie less than a
+# block apart go as one request. The bytes between them are in blocks that it rewrites anyway.
+_BLOCK, _MAX_SPAN = 4 * KIB, 256 * KIB
+
+_Group = list[tuple[int, memoryview]]
+
+
+class ImageDevice(Device):
+    def __init__(
+        self, image: Image, release: Callable[[], Awaitable[None]], *, read_only: bool
+    ) -> None:
+        super().__init__(image.title, image.size, read_only=read_only)
+        self._image, self._transfers, self._let_go = image, Transfers(image), release
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        await self._transfers.read(offset, data := scratch(length))
+        return data
+
+    async def _read_segments(self, segments: Segments) -> Buffer:
+        data = scratch(segments.total)
+        reads = map(self._read_group, _groups(segments, data))
+        await run_all(reads, min(len(segments), DEPTH))
+        return data
+
+    async def _read_group(self, group: _Group) -> None:
+        if len(group) == 1:
+            await self._transfers.read(*group[0])
+            return
+        start, span = await self._read_span(group)
+        for offset, part in group:
+            part[:] = span[offset - start : offset - start + len(part)]
+
+    async def _read_span(self, group: _Group) -> tuple[int, memoryview]:
+        start, (last, part) = group[0][0], group[-1]
+        await self._transfers.read(start, span := memoryview(scratch(last + len(part) - start)))
+        return start, span
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        await self._transfers.write(offset, data)
+
+    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
+        writes = map(self._write_group, _groups(segments, data))
+        await run_all(writes, min(len(segments), DEPTH))
+
+    async def _write_group(self, group: _Group) -> None:
+        """It writes the bytes between the segments back, so nothing else may be changing them."""
+        if len(group) == 1:
+            await self._transfers.write(*group[0])
+            return
+        start, span = await self._read_span(group)
+        for offset, part in group:
+            span[offset - start : offset - start + len(part)] = part
+        await self._transfers.write(start, span)
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        if allocate and fast:
+            raise UnsupportedError(f"{self.name} can keep space allocated only by writing to it")
+        step = self._image.object_size * (1 if allocate else _OBJECTS_ZEROED)
+        if allocate or length <= step or not self._image.mapped:
+            await self._zero_in_steps(offset, offset + length, step, allocate)
+            return
+        async for extent in self.all_extents(offset, length):
+            if not extent.hole:
+                await self._zero_in_steps(extent.offset, extent.offset + extent.length, step, False)
+
+    async def _zero_in_steps(self, start: int, end: int, step: int, allocate: bool) -> None:
+        """They meet between objects, since only an object that is zeroed whole is removed."""
+        first = start - start % step
+        zeros = (
+            self._transfers.zero(begin := max(at, start), at + size - begin, allocate)
+            for at, size in chunks(first, end - first, step)
+        )
+        await run_all(zeros, _ZEROS_AT_ONCE)
+
+    async def _trim(self, offset: int, length: int) -> None:
+        await self._zero(offset, length, False, False)
+
+    async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
+        image = self._image
+        length = min(length, image.object_size * (_MAPPED_WINDOW if image.mapped else _WINDOW))
+        end, extents = offset + length, []
+        for start, stop in [*await image.data_runs(offset, length), [end, end]]:
+            for edge, hole in (min(start, end), True), (min(stop, end), False):
+                if edge > offset:
+                    extents.append(Extent(offset, edge - offset, hole))
+                    offset = edge
+        return extents[:limit]
+
+    async def _resize(self, size: int) -> None:
+        try:
+            self.size = min(self.size, size)
+            await self._image.resize(size)
+        finally:
+            self.size = self._image.size
+
+    async def _flush(self) -> None:
+        return
+
+    async def _release(self) -> None:
+        await self._let_go()
+
+
+def _groups(segments: Segments, data: Buffer) -> Iterator[_Group]:
+    group: _Group = []
+    end = 0
+    for offset, part in segments.with_data(data):
+        if group and not (
+            0 <= offset - end < _BLOCK and offset + len(part) - group[0][0] <= _MAX_SPAN
+        ):
+            yield group
+            group = []
+        group.append((offset, part))
+        end = offset + len(part)
+    yield group
+
+
+class OrderedDevice(Layer):
+    """Changes that overlap go down one after the other, and each waits for `before_change`."""
+
+    def __init__(self, lower: Device, before_change: Callable[[], Awaitable[None]]) -> None:
+        super().__init__(lower)
+        self._ranges, self._before_change = RangeLock(), before_change
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        async with self._ranges.exclusive(offset, offset + len(data)):
+            await self._before_change()
+            await self.lower.write(offset, data)
+
+    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
+        async with self._ranges.scattered(segments, _BLOCK):
+            await self._before_change()
+            await self.lower.write_segments(segments, data)
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        async with self._ranges.exclusive(offset, offset + length):
+            await self._before_change()
+            await self.lower.zero(offset, length, allocate=allocate, fast=fast)
+
+    async def _trim(self, offset: int, length: int) -> None:
+        await self._zero(offset, length, False, False)
+
+    async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
+        async with self._ranges.scattered([copy[1:] for copy in ranges], _BLOCK):
+            await self._before_change()
+            await self.lower.copy_ranges(source, ranges)
+
+    async def _resize(self, size: int) -> None:
+        try:
+            self.size = min(self.size, size)
+            async with self._ranges.exclusive(0, MAX_VOLUME_SIZE):
+                await self._before_change()
+                await self.lower.resize(size)
+        finally:
+            self.size = self.lower.size

@@ -1,0 +1,197 @@
+"""An open RBD image: the calls that wait, each on a thread, and its life.
+
+It is closed only when no thread and no request uses it, even after its client is lost.
+"""
+
+import errno
+from collections.abc import Callable
+from typing import Self, TypeVar, TypeVarTuple
+
+from bassline.common.disk.threads import blocking
+from bassline.common.eager import Waiters
+from bassline.common.errors import BasslineError, LinkError
+from bassline.target.rbd.client import Client
+from bassline.target.rbd.config import ESSENTIAL
+from bassline.target.rbd.library import ceph, checked, ffi, text, to_c
+from bassline.target.rbd.pool import EXCLUSIVE_LOCK, checked_size
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+_FAST_DIFF = 1 << 4
+_MAP_INVALID = 0b11
+_FROM_CONFIGURATION = 0
+
+
+class Image:
+    def __init__(self, client: Client, image_id: str, title: str) -> None:
+        self.client, self.id, self.title = client, image_id, title
+        self.handle = ffi.NULL
+        self.size = self.object_size = 0
+        self.managed = False
+        """Whether it has RBD's exclusive-lock feature."""
+        self.mapped = False
+        """Whether one read tells which of its objects exist."""
+        self.modify_timestamp = 0
+        """RBD's own, in nanoseconds, as of the opening."""
+        self.on_close: Callable[[], None] = lambda: None
+        self._users = 0
+        self._idle = Waiters()
+
+    @classmethod
+    async def open(cls, client: Client, image_id: str, title: str, *, writable: bool) -> Self:
+        """A writable one watches the image, and so hears of changes to its header."""
+        client.require_alive()
+        client.retain()
+        image = cls(client, image_id, title)
+        try:
+            await image._call("open", image._open, writable)
+        except BaseException:
+            await image.close()
+            raise
+        return image
+
+    async def close(self) -> None:
+        """Gives up the managed lock too. It never raises."""
+        try:
+            await self.client.wait_for(self._close())
+        except LinkError:
+            return
+        except BasslineError as error:  # the lock may be left, and is then that of a dead client
+            self.client.lose(str(error))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def retain(self) -> None:
+        self._users += 1
+
+    def release(self) -> None:
+        self._users -= 1
+        if not self._users and self._idle:
+            self._idle.wake()
+
+    async def acquire(self) -> bool:
+        """Takes the managed lock, never to hand it over. False if its owner will not either."""
+        return await self._call("lock", self._acquire)
+
+    async def watchers(self) -> set[str]:
+        return await self._call("examine", self._watchers)
+
+    async def overrides(self) -> dict[str, str]:
+        """The essential settings to which the image or its pool gives another value."""
+        return await self._call("examine", self._overrides)
+
+    async def metadata(self, key: str) -> str:
+        return await self._call("read the metadata of", self._metadata, key)
+
+    async def set_metadata(self, key: str, value: str) -> None:
+        def write() -> None:
+            checked(ceph().rbd_metadata_set(self.handle, to_c(key), to_c(value)))
+
+        await self._call("write the metadata of", write)
+
+    async def resize(self, size: int) -> None:
+        await self._call("resize", lambda: checked_size(ceph().rbd_resize(self.handle, size)))
+        self.size = size
+
+    async def data_runs(self, offset: int, length: int) -> list[list[int]]:
+        """The start and end of each run of objects that it or a parent has, in order."""
+        return await self._call("map", self._data_runs, offset, length)
+
+    async def _call(self, verb: str, function: Callable[[*Args], T], *args: *Args) -> T:
+        async def run() -> T:
+            self.retain()
+            try:
+                return await self.client.run(f"{verb} {self.title}", function, *args)
+            finally:
+                self.release()
+
+        return await self.client.wait_for(run())
+
+    async def _close(self) -> None:
+        while self._users:
+            await self._idle.wait()
+        try:
+            if handle := self.handle:
+                self.handle = ffi.NULL
+                await blocking(f"close {self.title}", lambda: checked(ceph().rbd_close(handle)))
+        finally:
+            self.on_close()
+            self.client.release()
+
+    # These run on a thread.
+
+    def _open(self, writable: bool) -> None:
+        lib, handle = ceph(), ffi.new("void **")
+        open_ = lib.rbd_open_by_id if writable else lib.rbd_open_by_id_read_only
+        checked(open_(self.client.pool.io, to_c(self.id), handle, ffi.NULL))
+        self.handle = handle[0]
+        features, flags = ffi.new("uint64_t *"), ffi.new("uint64_t *")
+        checked(lib.rbd_get_features(self.handle, features))
+        checked(lib.rbd_get_flags(self.handle, flags))
+        self.managed = bool(features[0] & EXCLUSIVE_LOCK)
+        self.mapped = bool(features[0] & _FAST_DIFF) and not flags[0] & _MAP_INVALID
+        checked(lib.rbd_get_modify_timestamp(self.handle, time := ffi.new("clock_value *")))
+        self.modify_timestamp = time.seconds * 1_000_000_000 + time.fraction
+        checked(lib.rbd_stat(self.handle, info := ffi.new("image_info *"), ffi.sizeof(info[0])))
+        self.size, self.object_size = info.size, info.object_size
+
+    def _acquire(self) -> bool:
+        result = ceph().rbd_lock_acquire(self.handle, 0)
+        return result not in (-errno.EROFS, -errno.EBUSY) and not checked(result)
+
+    def _watchers(self) -> set[str]:
+        count, result = ffi.new("size_t *", 16), -errno.ERANGE
+        while result == -errno.ERANGE:
+            watchers = ffi.new("image_watcher[]", count[0])
+            result = ceph().rbd_watchers_list(self.handle, watchers, count)
+        checked(result)
+        clients = {f"client.{watcher.id}" for watcher in watchers[0 : count[0]]}
+        ceph().rbd_watchers_list_cleanup(watchers, count[0])
+        return clients
+
+    def _overrides(self) -> dict[str, str]:
+        count, result = ffi.new("int *", 256), -errno.ERANGE
+        while result == -errno.ERANGE:
+            options = ffi.new("image_option[]", count[0])
+            result = ceph().rbd_config_image_list(self.handle, options, count)
+        checked(result)
+        own = {
+            text(option.name): text(option.value)
+            for option in options[0 : count[0]]
+            if option.source != _FROM_CONFIGURATION
+        }
+        ceph().rbd_config_image_list_cleanup(options, count[0])
+        return {key: own[key] for key, value in ESSENTIAL.items() if own.get(key, value) != value}
+
+    def _metadata(self, key: str) -> str:
+        room, result = ffi.new("size_t *", 1024), -errno.ERANGE
+        while result == -errno.ERANGE:
+            value = ffi.new("char[]", room[0])
+            result = ceph().rbd_metadata_get(self.handle, to_c(key), value, room)
+        if result != -errno.ENOENT:
+            checked(result)
+        return text(value)
+
+    def _data_runs(self, offset: int, length: int) -> list[list[int]]:
+        found: list[tuple[int, int]] = []
+
+        def note(start: int, size: int, _exists: int, _: object) -> int:
+            """librbd calls it on this thread. What "no longer exists" is safer taken for data."""
+            found.append((start, start + size))
+            return 0
+
+        callback = ffi.callback("int(uint64_t, size_t, int, void *)", note, error=-errno.EIO)
+        iterate = ceph().rbd_diff_iterate2
+        checked(iterate(self.handle, ffi.NULL, offset, length, True, True, callback, ffi.NULL))
+        runs: list[list[int]] = []
+        for start, end in sorted(found):
+            if runs and start <= runs[-1][1]:
+                runs[-1][1] = max(runs[-1][1], end)
+            else:
+                runs.append([start, end])
+        return runs

@@ -1,0 +1,229 @@
+"""One writer or many readers, among all clients of the cluster.
+
+Everyone takes the lock that RBD has on an image's header. A writer has it alone: as the managed
+lock where the image has that feature, which QEMU and the kernel honour, and else as an advisory
+one. Readers share it.
+
+Invariants:
+
+- A lock is taken from its holder only after that client is blocklisted. The one exception is the
+  lock that a reader left at the target that it came from, and that target is told.
+- A resuming writer unseats only the client that the record names along with its token. So one that
+  is fenced harms nobody.
+- Writers apply one at a time, by a second lock that soon expires, and no reader gets in meanwhile.
+  Safety does not rest on that. It keeps a writer that was forced out from coming back first, and
+  librbd from waiting for ever behind a reader.
+"""
+
+import asyncio
+import hashlib
+import secrets
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar, TypeVarTuple
+
+from bassline.common.errors import BasslineError, LinkError, UnsupportedError
+from bassline.target.rbd import records
+from bassline.target.rbd.client import BEAT_SECONDS, Client, holding
+from bassline.target.rbd.image import Image
+from bassline.target.rbd.pool import Lock, Locker, LockState
+from bassline.target.rbd.records import Record
+from bassline.target.store import Application, another_writer, refusal
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+
+_OURS, _MANAGED = "bassline ", "auto "
+_TURN_SECONDS = 3.0
+# Blocklisting costs a target all of its volumes, so it first gets this long to hand one over.
+_HAND_OVER_SECONDS = 3 * BEAT_SECONDS
+POLL_SECONDS = 0.05
+
+
+def lock_of(image_id: str) -> Lock:
+    return Lock(f"rbd_header.{image_id}", "rbd_lock")
+
+
+def describe(locker: Locker) -> str:
+    return f"Ceph's {locker.client} at {locker.address.rpartition(':')[0]}"
+
+
+class Hold:
+    """One application for an image, and then its lock. Release it whether or not it was granted."""
+
+    def __init__(
+        self,
+        client: Client,
+        image_id: str,
+        application: Application,
+        require_applicant: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.client, self.image_id, self.application = client, image_id, application
+        self.tag = ""
+        """A reader's. It lasts until any client takes the lock alone."""
+        self.revoked: LinkError | None = None
+        self.on_revoked: Callable[[LinkError], None] = lambda why: None
+        self._require_applicant = require_applicant
+        self._lock = lock_of(image_id)
+        self._turn = self._lock._replace(name="bassline_turn")
+        digest = hashlib.sha256(application.token or secrets.token_bytes(16))
+        self._applicant = f"{_OURS}{digest.hexdigest()[:16]} "
+        self._cookie = self._applicant + secrets.token_hex(8)
+        self._image: Image | None = None
+        self._locked = False
+        self._holding = ""
+
+    async def take(self) -> Image:
+        """Opens the image only once it is free, so that its size and times are final."""
+        if not self.application.writable:
+            await self._share()
+            return await self._open()
+        while True:
+            async with self.vacated():
+                image = await self._open()
+                for option, value in (await image.overrides()).items():
+                    raise UnsupportedError(
+                        f"{image.title} or its pool sets {option} to {value}, which is not safe "
+                        "for Bassline to write with; see `rbd config image list`"
+                    )
+                if await self._take_alone(image):
+                    return image
+            await self.release()
+
+    @asynccontextmanager
+    async def vacated(self) -> AsyncIterator[None]:
+        """A writer's turn, once nobody holds the image."""
+        try:
+            while True:
+                await self._take_turn()
+                if not (state := await self._look()).lockers:
+                    break
+                await self._clear(state)
+            yield
+        finally:
+            with suppress(BasslineError):
+                await self._call(self.client.pool.unlock, self._turn, self._cookie)
+
+    async def release(self) -> None:
+        """It never raises."""
+        if (image := self._image) is not None:
+            self._image = None
+            await image.close()
+        try:
+            await self._unlock()
+        except BasslineError as error:  # others can break the lock once this client is dead
+            self.client.lose(str(error))
+        if self.client.holdings.get(self._holding) == self._revoke:
+            del self.client.holdings[self._holding]
+
+    async def _open(self) -> Image:
+        name, writable = self.application.name, self.application.writable
+        self._image = await Image.open(self.client, self.image_id, name, writable=writable)
+        return self._image
+
+    async def _take_alone(self, image: Image) -> bool:
+        if not image.managed:
+            return await self._take_advisory(None)
+        self._require_applicant()
+        await self._take_turn()
+        if (await self._look()).lockers or not await image.acquire():
+            return False
+        for locker in (await self._look()).lockers:
+            if locker.client == self.client.name:
+                self._hold(locker.cookie)
+                return True
+        return False
+
+    async def _share(self) -> None:
+        while True:
+            state = await self._look()
+            if state.exclusive and state.lockers:
+                await self._clear(state)
+                continue
+            # Whoever locks an image alone overwrites the tag, so an old one vouches for the bytes.
+            kept = state.lockers or state.tag.startswith(_OURS)
+            self.tag = state.tag if kept else _OURS + secrets.token_hex(8)
+            if await self._take_advisory(self.tag):
+                if not (await self._look(self._turn)).lockers:
+                    break
+                await self._unlock()
+                del self.client.holdings[self._holding]
+            await asyncio.sleep(POLL_SECONDS)
+        for locker in state.lockers:
+            if locker.cookie.startswith(self._applicant):
+                self._require_applicant()
+                await self.client.ask_for(self.image_id, locker)
+                await self._call(self.client.pool.unlock, self._lock, locker.cookie, locker.client)
+
+    async def _take_advisory(self, tag: str | None) -> bool:
+        self._require_applicant()
+        self._locked = await self._call(self.client.pool.lock, self._lock, self._cookie, 0, tag)
+        if self._locked:
+            self._hold(self._cookie)
+        return self._locked
+
+    async def _unlock(self) -> None:
+        if self._locked:
+            self._locked = False
+            await self._call(self.client.pool.unlock, self._lock, self._cookie)
+
+    async def _take_turn(self) -> None:
+        while not await self._call(self.client.pool.lock, self._turn, self._cookie, _TURN_SECONDS):
+            self._require_applicant()
+            await asyncio.sleep(POLL_SECONDS)
+
+    async def _clear(self, state: LockState) -> None:
+        """Unseats those who hold the image, or refuses the applicant."""
+        client, lockers = self.client, state.lockers
+        targets = await client.roll()
+        if not self.application.force and (rivals := await self._rivals(lockers, targets)):
+            if set(rivals) & set((await self._look()).lockers):  # unless they have just left
+                raise refusal(self.application, list(map(describe, rivals)), state.exclusive)
+            return
+        self._require_applicant()
+        asked = {locker for locker in lockers if locker.client in targets - client.barred}
+        for locker in asked:
+            await client.ask_for(self.image_id, locker)
+        deadline = client.loop.time() + _HAND_OVER_SECONDS
+        while asked & (left := set(lockers) & set((await self._look()).lockers)):
+            if client.loop.time() > deadline:
+                break
+            await asyncio.sleep(POLL_SECONDS)
+        for locker in left:
+            self._require_applicant()
+            await client.blocklist(locker)
+            await self._call(client.pool.unlock, self._lock, locker.cookie, locker.client)
+
+    async def _rivals(self, lockers: list[Locker], targets: set[str]) -> list[Locker]:
+        """Those who are neither dead nor the applicant's own past."""
+        name, writable, token, _, resume = self.application
+        async with await Image.open(self.client, self.image_id, name, writable=False) as image:
+            record = Record.decode(await image.metadata(records.KEY), self.image_id)
+            alive = targets | await image.watchers()
+        epoch = record.epoch_at(image.modify_timestamp)
+        if resume is not None and not self.application.follows(epoch):
+            raise another_writer(name)
+        own = record.client if writable and epoch.writer == token else None
+        return [
+            locker
+            for locker in lockers
+            if not locker.cookie.startswith(self._applicant)
+            and not (locker.client == own and locker.cookie.startswith(_MANAGED))
+            # A lock from `rbd lock add` is meant to outlive its client.
+            and (locker.client in alive or not locker.cookie.startswith((_OURS, _MANAGED)))
+        ]
+
+    def _hold(self, cookie: str) -> None:
+        self._holding = holding(self.image_id, self.client.name, cookie)
+        self.client.holdings[self._holding] = self._revoke
+
+    def _revoke(self, why: LinkError) -> None:
+        if self.revoked is None:
+            self.revoked = why
+            self.on_revoked(why)
+
+    async def _look(self, lock: Lock | None = None) -> LockState:
+        return await self._call(self.client.pool.look_at, lock or self._lock)
+
+    async def _call(self, function: Callable[[*Args], T], *args: *Args) -> T:
+        return await self.client.call(f"lock {self.application.name}", function, *args)

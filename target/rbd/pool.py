@@ -1,0 +1,181 @@
+"""One client's connection to a pool, and the calls that need no open image.
+
+Every method waits for the cluster, so it runs on a thread, and fails with an OSError.
+"""
+
+import errno
+from contextlib import suppress
+from typing import NamedTuple
+
+from bassline.common.errors import BusyError, InvalidError, NotFoundError
+from bassline.target.rbd.config import Config, configure, explain_refusal, setting
+from bassline.target.rbd.library import ceph, checked, ffi, from_c, text, to_c
+
+EXCLUSIVE_LOCK = 1 << 2
+_OPTION_FORMAT, _OPTION_FEATURES_SET = 0, 8
+_MAY_RENEW = 1
+# A paused client wakes with writes ready to send, so Ceph's default of an hour is not enough.
+_BLOCKLIST_SECONDS = 5 * 365 * 24 * 3600
+_SMALL_OBJECT = 32768
+
+
+class Lock(NamedTuple):
+    """A lock of Ceph's `lock` class. It binds only those who ask for it."""
+
+    object: str
+    name: str
+
+
+class Locker(NamedTuple):
+    client: str
+    cookie: str
+    address: str
+
+
+class LockState(NamedTuple):
+    lockers: list[Locker]
+    exclusive: bool = False
+    tag: str = ""
+    """That of the last to take the lock, even after it has let go."""
+
+
+class Pool:
+    def __init__(self, config: Config) -> None:
+        self._cluster, self.io = ffi.NULL, ffi.NULL
+        try:
+            self._connect(config)
+        except BaseException:
+            self.disconnect()
+            raise
+        self.client = f"client.{ceph().rados_get_instance_id(self._cluster)}"
+        self.watch_seconds = float(setting(self._cluster, "osd_client_watch_timeout"))
+        checked(ceph().rados_cluster_fsid(self._cluster, fsid := ffi.new("char[64]"), len(fsid)))
+        self.identity = f"{text(fsid)}/{ceph().rados_ioctx_get_id(self.io)}/{config.namespace}"
+
+    def _connect(self, config: Config) -> None:
+        lib, handle = ceph(), ffi.new("void **")
+        checked(lib.rados_create(handle, to_c(config.user) if config.user else ffi.NULL))
+        self._cluster = handle[0]
+        configure(self._cluster, config)
+        if (result := lib.rados_connect(self._cluster)) < 0:
+            raise explain_refusal(self._cluster, config, -result)
+        if (result := lib.rados_ioctx_create(self._cluster, to_c(config.pool), handle)) < 0:
+            if result == -errno.ENOENT:
+                raise NotFoundError(f"Ceph has no pool {config.pool}; see `ceph osd pool ls`")
+            checked(result)
+        self.io = handle[0]
+        lib.rados_set_pool_full_try(self.io)  # or a write to a full pool would wait for room
+        if config.namespace:
+            checked(
+                lib.rbd_namespace_exists(
+                    self.io, to_c(config.namespace), found := ffi.new("bool *")
+                )
+            )
+            if not found[0]:
+                raise NotFoundError(
+                    f"the pool {config.pool} has no namespace {config.namespace}; "
+                    f"see `rbd namespace ls {config.pool}`"
+                )
+            lib.rados_ioctx_set_namespace(self.io, to_c(config.namespace))
+
+    def disconnect(self) -> None:
+        if self.io:
+            ceph().rados_ioctx_destroy(self.io)
+        if self._cluster:
+            ceph().rados_shutdown(self._cluster)
+
+    def blocklist(self, address: str) -> None:
+        """An OSD that gets any later request of ours refuses that client from then on."""
+        checked(ceph().rados_blocklist_add(self._cluster, to_c(address), _BLOCKLIST_SECONDS))
+
+    # Small objects. A missing one reads as empty.
+
+    def read(self, name: str) -> bytes:
+        into = ffi.new("char[]", _SMALL_OBJECT)
+        length = ceph().rados_read(self.io, to_c(name), into, len(into), 0)
+        return b"" if length == -errno.ENOENT else bytes(ffi.buffer(into, checked(length)))
+
+    def write(self, name: str, data: bytes) -> None:
+        checked(ceph().rados_write_full(self.io, to_c(name), data, len(data)))
+
+    # Locks.
+
+    def lock(self, lock: Lock, cookie: str, seconds: float = 0, tag: str | None = None) -> bool:
+        """Takes or renews it, unless another is in the way. With a tag it is shared."""
+        names = self.io, *map(to_c, (*lock, cookie))
+        duration = ffi.new("clock_value *", divmod(round(seconds * 1e6), 1_000_000))
+        if tag is None:
+            result = ceph().rados_lock_exclusive(*names, b"", duration, _MAY_RENEW)
+        else:
+            result = ceph().rados_lock_shared(*names, to_c(tag), b"", duration, _MAY_RENEW)
+        return result != -errno.EBUSY and not checked(result)
+
+    def unlock(self, lock: Lock, cookie: str, client: str | None = None) -> None:
+        """Takes a locker away, if it is there. That does not keep it from writing."""
+        names = map(to_c, (*lock, client or self.client, cookie))
+        with suppress(FileNotFoundError):
+            checked(ceph().rados_break_lock(self.io, *names))
+
+    def look_at(self, lock: Lock) -> LockState:
+        exclusive, lengths = ffi.new("int *"), [ffi.new("size_t *", 1024) for _ in range(4)]
+        count = -errno.ERANGE
+        while count == -errno.ERANGE:
+            lists = [ffi.new("char[]", length[0]) for length in lengths]
+            outputs = (each for pair in zip(lists, lengths, strict=True) for each in pair)
+            count = ceph().rados_list_lockers(self.io, *map(to_c, lock), exclusive, *outputs)
+        if count == -errno.ENOENT:
+            return LockState([])
+        columns = [from_c(ffi.buffer(each)[:]).split("\0")[: checked(count)] for each in lists[1:]]
+        return LockState(list(map(Locker, *columns)), bool(exclusive[0]), text(lists[0]))
+
+    # Images, by name.
+
+    def images(self) -> dict[str, str]:
+        """Each one's id. Those of the long obsolete format 1 have none, and are left out."""
+        count, result = ffi.new("size_t *", 1024), -errno.ERANGE
+        while result == -errno.ERANGE:
+            specs = ffi.new("image_spec[]", count[0])
+            result = ceph().rbd_list2(self.io, specs, count)
+        checked(result)
+        found = {text(spec.name): text(spec.id) for spec in specs[0 : count[0]]}
+        ceph().rbd_image_spec_list_cleanup(specs, count[0])
+        return {name: image_id for name, image_id in found.items() if image_id}
+
+    def find(self, image: str) -> str | None:
+        """Its id, from the object in which every RBD client looks: a length, then the id."""
+        return from_c(self.read(f"rbd_id.{image}")[4:]) or None
+
+    def forget(self, image: str) -> None:
+        """Removes what a rename that was cut short has left of a name."""
+        with suppress(FileNotFoundError):
+            checked(ceph().rados_remove(self.io, to_c(f"rbd_id.{image}")))
+
+    def create(self, image: str, size: int) -> None:
+        lib = ceph()
+        handle = ffi.new("void **")
+        lib.rbd_image_options_create(handle)
+        try:
+            lib.rbd_image_options_set_uint64(handle[0], _OPTION_FORMAT, 2)
+            lib.rbd_image_options_set_uint64(handle[0], _OPTION_FEATURES_SET, EXCLUSIVE_LOCK)
+            checked_size(lib.rbd_create4(self.io, to_c(image), size, handle[0]))
+        finally:
+            lib.rbd_image_options_destroy(handle[0])
+
+    def remove(self, image: str) -> None:
+        cures = {
+            -errno.EBUSY: "another program has it open; see `rbd status`",
+            -errno.ENOTEMPTY: "it has RBD snapshots; see `rbd snap purge`",
+        }
+        if (result := ceph().rbd_remove(self.io, to_c(image))) in cures:
+            raise BusyError(f"cannot remove the image {image}: {cures[result]}")
+        checked(result)
+
+    def rename(self, image: str, new_name: str) -> None:
+        checked(ceph().rbd_rename(self.io, to_c(image), to_c(new_name)))
+
+
+def checked_size(result: int) -> None:
+    """For a call that sets a size, which librbd refuses if the object map would be too long."""
+    if result == -errno.EINVAL:
+        raise InvalidError("that is more than an RBD image with an object map can hold")
+    checked(result)

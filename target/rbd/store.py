@@ -1,0 +1,135 @@
+"""A Ceph pool as a Store: each RBD image in it is a volume. Any number of targets can share it."""
+
+import hashlib
+import secrets
+from collections.abc import Callable, Hashable
+from contextlib import AsyncExitStack, suppress
+from posixpath import dirname
+
+from bassline.common.disk.swap import not_neighbours
+from bassline.common.eager import run_all
+from bassline.common.errors import BusyError, ExistsError, InvalidError, NotFoundError
+from bassline.target.rbd import swaps
+from bassline.target.rbd.client import Client
+from bassline.target.rbd.cluster import Cluster
+from bassline.target.rbd.config import Config
+from bassline.target.rbd.image import Image
+from bassline.target.rbd.library import ceph, to_c
+from bassline.target.rbd.locking import Hold, describe, lock_of
+from bassline.target.rbd.names import image_of, volume_of
+from bassline.target.rbd.volume import RbdVolume
+from bassline.target.store import Application, Store, StoredVolume, VolumeInfo
+
+_EXAMINED_AT_ONCE = 16
+# Objects that are counted for a description, which must be quick: 2 TiB at the usual size.
+_COUNTED = 1 << 19
+
+
+class RbdStore(Store):
+    durable = True
+
+    def __init__(self, config: Config) -> None:
+        ceph()
+        self._cluster = Cluster(config)
+
+    async def start(self) -> None:
+        await self._cluster.join()
+        self.identity = hashlib.sha256(to_c(self._cluster.identity)).hexdigest()[:32]
+
+    def hurry(self) -> None:
+        self._cluster.hurry()
+
+    async def stop(self) -> None:
+        await self._cluster.leave()
+
+    async def volumes(self) -> list[VolumeInfo]:
+        async def examine(image: str, image_id: str) -> None:
+            with suppress(NotFoundError):
+                if (name := volume_of(image)) is not None:
+                    found.append(await _describe(client, name, image_id))
+
+        client = await self._cluster.client()
+        await swaps.settle(client)
+        found: list[VolumeInfo] = []
+        images = await client.call("list the pool", client.pool.images)
+        await run_all((examine(*image) for image in images.items()), _EXAMINED_AT_ONCE)
+        return sorted(found, key=lambda volume: volume.name)
+
+    async def info(self, name: str) -> VolumeInfo:
+        client = await self._cluster.client()
+        return await _describe(client, name, await _find(client, name))
+
+    async def identify(self, name: str) -> Hashable:
+        return await _find(await self._cluster.client(), name)
+
+    async def create(self, name: str, size: int) -> None:
+        client = await self._cluster.client()
+        with suppress(NotFoundError):
+            await _find(client, name)  # a name that a swap has freed for a moment is not free
+            raise ExistsError(f"{name} already exists; choose another name")
+        await client.call(f"create {name}", client.pool.create, image_of(name), size)
+
+    async def remove(self, name: str) -> None:
+        client = await self._cluster.client()
+        hold = Hold(client, await _find(client, name), Application(name, True, b""))
+        async with hold.vacated():
+            await _require_same(hold)
+            await client.call(f"remove {name}", client.pool.remove, image_of(name))
+
+    async def swap(self, a: str, b: str) -> None:
+        if dirname(a) != dirname(b):
+            raise not_neighbours(a, b)
+        if a == b:
+            raise InvalidError(f"{a} and {b} are the same volume")
+        client = await self._cluster.client()
+        async with AsyncExitStack() as holds:
+            for name in sorted((a, b)):
+                hold = Hold(client, await _find(client, name), Application(name, True, b""))
+                holds.push_async_callback(hold.release)
+                await hold.take()
+                await _require_same(hold)
+            await swaps.exchange(client, image_of(a), image_of(b))
+
+    async def open(self, name: str, *, writable: bool) -> StoredVolume:
+        application = Application(name, writable, secrets.token_bytes(16))
+        return await self.open_for(application, lambda: None)
+
+    async def open_for(
+        self, application: Application, require_applicant: Callable[[], None]
+    ) -> StoredVolume:
+        client = await self._cluster.client()
+        hold = Hold(client, await _find(client, application.name), application, require_applicant)
+        try:
+            image = await hold.take()
+            await _require_same(hold)
+            return await RbdVolume.under(hold, image)
+        except BaseException:
+            await hold.release()
+            raise
+
+
+async def _find(client: Client, name: str) -> str:
+    image = image_of(name)
+    for _ in range(2):  # a swap may have begun just after the first look for one
+        await swaps.settle(client, image)
+        if image_id := await client.call(f"look for {name}", client.pool.find, image):
+            return image_id
+    raise NotFoundError(f"there is no volume {name} inside the pool; see `bassline volume list`")
+
+
+async def _require_same(hold: Hold) -> None:
+    """Another target may have swapped or removed the image before it was locked."""
+    if await _find(hold.client, name := hold.application.name) != hold.image_id:
+        raise BusyError(f"{name} has just been replaced; try again")
+
+
+async def _describe(client: Client, name: str, image_id: str) -> VolumeInfo:
+    """What cannot be counted quickly is taken to be allocated."""
+    async with await Image.open(client, image_id, name, writable=False) as image:
+        counted = min(image.size, _COUNTED * image.object_size) if image.mapped else 0
+        runs = await image.data_runs(0, counted) if counted else []
+    allocated = image.size - counted + sum(min(end, counted) - start for start, end in runs)
+    state = await client.call(f"examine {name}", client.pool.look_at, lock_of(image_id))
+    others = tuple(describe(locker) for locker in state.lockers if locker.client != client.name)
+    writers, readers = (others, ()) if state.exclusive else ((), others)
+    return VolumeInfo(name, image.size, allocated, image_id, writers, readers)
