@@ -1,4 +1,4 @@
-"""TCP addresses: HOST, HOST:PORT and [IPV6]:PORT."""
+"""TCP addresses: HOST, HOST:PORT and [IPV6]:PORT, and lists of them."""
 
 import ipaddress
 import re
@@ -6,6 +6,7 @@ import socket
 from typing import NamedTuple, Self
 
 from bassline.common.errors import InvalidError, reason
+from bassline.common.limits import MAX_TARGETS
 
 TARGET_PORT = 13260
 
@@ -32,6 +33,10 @@ class Address(NamedTuple):
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
+    def folded(self) -> Self:
+        """For comparing: a host's name has no case."""
+        return self._replace(host=self.host.lower())
+
     def is_loopback(self) -> bool:
         """Whether every address that the host stands for is on this machine's loopback."""
         try:
@@ -39,3 +44,28 @@ class Address(NamedTuple):
         except OSError as error:
             raise InvalidError(f"cannot look up {self.host}: {reason(error)}") from error
         return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)
+
+
+Targets = tuple[Address, ...]
+
+
+def parse_targets(text: str) -> Targets:
+    """Addresses between commas, in their order and each once."""
+    targets: dict[Address, Address] = {}
+    for entry in text.split(","):
+        # Often an unset variable. Passing over it would silently cost a spare target.
+        if "," in text and not entry.strip():
+            raise InvalidError(f"{text!r} has an empty entry; write HOST[:PORT],HOST[:PORT]")
+        address = Address.parse(entry, TARGET_PORT)
+        targets.setdefault(address.folded(), address)
+        if len(targets) > MAX_TARGETS:
+            raise InvalidError(f"a source can name {MAX_TARGETS} targets; leave some out")
+    return tuple(targets.values())
+
+
+def join_targets(targets: Targets) -> str:
+    return ",".join(map(str, targets))
+
+
+def unordered(targets: Targets) -> frozenset[Address]:
+    return frozenset(address.folded() for address in targets)

@@ -39,6 +39,18 @@ KEEPALIVE_SECONDS = 5.0
 INITIATOR_PATIENCE = 3
 TARGET_PATIENCE = 4
 
+# Failover.
+
+# In one source. Their dials all begin within two seconds, and each then has an eighth of a second.
+MAX_TARGETS = 16
+# The keep-alive interval where there are several. A hung target is then noticed in 3.5 s, which
+# leaves the next one time to take over within a pause of 10 s.
+FAILOVER_KEEPALIVE_SECONDS = 1.0
+# Keep-alive intervals without an answer to the oldest request, before another target is looked for.
+# An OPEN gets longer, since it may have to shut the last target out.
+STALL_PATIENCE = 3
+OPEN_PATIENCE = 5
+
 # The target.
 
 MAX_CONNECTIONS = 1024

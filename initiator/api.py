@@ -56,10 +56,9 @@ class Initiator:
         read_only: bool = False,
         force: bool = False,
     ) -> Device:
-        """Opens bass://HOST[:PORT]/VOLUME or a local path."""
-        opening = detach(
-            self._opener.open(parse_source(source), format=format, read_only=read_only, force=force)
-        )
+        """Opens bass://HOST[:PORT][,HOST[:PORT]...]/VOLUME or a local path."""
+        self._opener.start_afresh(parsed := parse_source(source))
+        opening = detach(self._opener.open(parsed, format=format, read_only=read_only, force=force))
         try:
             device = Guarded(await asyncio.shield(opening))
         except asyncio.CancelledError:
@@ -70,7 +69,8 @@ class Initiator:
 
     async def create(self, source: FilePath, size: int, *, format: Format | None = None) -> None:
         """Makes a volume or a local file that open() gives as a disk of zeros."""
-        await detach(volumes.create(self._opener, parse_source(source), size, format))
+        self._opener.start_afresh(parsed := parse_source(source))
+        await detach(volumes.create(self._opener, parsed, size, format))
 
     async def close(self) -> None:
         """Flushes and closes every device that is still open. It raises if a flush fails."""

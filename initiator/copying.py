@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from bassline.common.address import unordered
 from bassline.common.device import Device
 from bassline.common.eager import detach, run_all
 from bassline.common.errors import (
@@ -52,11 +53,7 @@ async def copy_disk(
     """
     require_supported(destination, destination_format)
     to_image = format_of(destination, destination_format) == "qcow2"
-    on_target = (
-        isinstance(source, RemoteSource)
-        and isinstance(destination, RemoteSource)
-        and source.address == destination.address
-    )
+    source, destination, on_target = _on_one_connection(source, destination)
     async with await opener.open(source, format=source_format, read_only=True) as original:
         copy: Device | None = None
         fresh = begun = False
@@ -109,6 +106,15 @@ async def copy_disk(
             raise
         await detach(copy.close())
         return original.size
+
+
+def _on_one_connection(a: Source, b: Source) -> tuple[Source, Source, bool]:
+    """Where one names only some of the other's targets, the copy needs one of those anyway."""
+    if isinstance(a, RemoteSource) and isinstance(b, RemoteSource):
+        fewer, more = sorted((a.targets, b.targets), key=len)
+        if unordered(fewer) <= unordered(more):
+            return a._replace(targets=fewer), b._replace(targets=fewer), True
+    return a, b, False
 
 
 async def _create(opener: Opener, destination: Source, size: int, overwrite: bool) -> bool:

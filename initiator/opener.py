@@ -1,10 +1,11 @@
 """Builds the stack of Devices for a source, on shared connections and one memory budget."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
-from bassline.common.address import Address
+from bassline.common.address import Address, unordered
 from bassline.common.device import Device
 from bassline.common.disk.device import FileDevice
 from bassline.common.disk.file import remove_file
@@ -25,7 +26,7 @@ from bassline.initiator.remote.journal import JournalSpace
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.volume import RemoteVolume
 from bassline.initiator.settings import FilePath, Settings
-from bassline.initiator.source import Source
+from bassline.initiator.source import Source, same_pool
 
 # Less than this would flush more than it writes.
 _MIN_JOURNAL = 2 * MIB
@@ -44,19 +45,27 @@ class Opener:
             secret = read_secret(Path(settings.secret_file))
         tls = client_context(*map(_path, (settings.tls_ca, settings.tls_cert, settings.tls_key)))
         self._credentials = Credentials(settings.name, secret, tls)
-        self._terms = Terms(settings.digests, round(settings.keepalive * 1000))
+        self._terms = Terms(settings.digests)
         self._journals = JournalSpace(max(settings.cache_size // 4, _MIN_JOURNAL))
-        self._sessions: dict[Address, Session] = {}
+        self._sessions: dict[frozenset[Address], Session] = {}
 
     @cached_property
     def _memory(self) -> CacheMemory:
         return CacheMemory(self.settings.cache_size * 2 // 3)
 
-    def session(self, address: Address) -> Session:
-        if address not in self._sessions:
-            connect = partial(dial, address, self._credentials, self._terms)
-            self._sessions[address] = Session(address, connect)
-        return self._sessions[address]
+    def session(self, *targets: Address) -> Session:
+        """Shared only by sources with the same targets, so that none goes where it did not say."""
+        if (key := unordered(targets)) not in self._sessions:
+            interval = self.settings.keepalive_for(len(targets))
+            terms = replace(self._terms, keepalive_ms=round(interval * 1000))
+            connect = partial(dial, credentials=self._credentials, terms=terms)
+            self._sessions[key] = Session(targets, connect)
+        return self._sessions[key]
+
+    def start_afresh(self, source: Source) -> None:
+        """What follows stands alone, so any of the source's targets may serve it."""
+        if not isinstance(source, Path):
+            self.session(*source.targets).start_afresh()
 
     async def open(
         self,
@@ -89,8 +98,8 @@ class Opener:
         if isinstance(source, Path):
             return await FileDevice.open(source, writable=not read_only)
         return await RemoteVolume(
-            self.session(source.address),
-            source.name,
+            self.session(*source.targets),
+            source,
             self._journals,
             read_only=read_only,
             timeout=self.settings.timeout,
@@ -107,22 +116,22 @@ class Opener:
         """Durably exchanges the names of two volumes or files in a folder. Neither may be open."""
         if isinstance(a, Path) and isinstance(b, Path):
             await blocking(f"swap {a} and {b}", swap_files, a, b)
-        elif isinstance(a, Path) or isinstance(b, Path) or a.address != b.address:
+        elif isinstance(a, Path) or isinstance(b, Path) or not same_pool(a, b):
             raise not_neighbours(a, b)
         else:
-            await self.session(a.address).ask(Op.SWAP, name=a.name, other=b.name)
+            await self.session(*a.targets).ask(Op.SWAP, name=a.name, other=b.name)
 
     async def create(self, source: Source, size: int) -> None:
         """Makes a volume or a file of zeros."""
         if isinstance(source, Path):
             await blocking(f"create {source}", create_file, source, str(source), size)
         else:
-            await self.session(source.address).ask(Op.CREATE, name=source.name, size=size)
+            await self.session(*source.targets).ask(Op.CREATE, name=source.name, size=size)
 
     async def remove(self, source: Source) -> None:
         """Refuses what is in use."""
         if not isinstance(source, Path):
-            await self.session(source.address).ask(Op.REMOVE, name=source.name)
+            await self.session(*source.targets).ask(Op.REMOVE, name=source.name)
             return
         await blocking(f"remove {source}", remove_file, source)
 

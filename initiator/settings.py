@@ -7,11 +7,15 @@ from dataclasses import dataclass, field
 from typing import get_args
 
 from bassline.common.errors import InvalidError
-from bassline.common.limits import KEEPALIVE_SECONDS, MIB
+from bassline.common.limits import FAILOVER_KEEPALIVE_SECONDS, KEEPALIVE_SECONDS, MIB
 from bassline.common.wire.login import MAX_KEEPALIVE_MS, MIN_KEEPALIVE_MS
 from bassline.initiator.cache.policies import Policy
 
 FilePath = str | os.PathLike[str]
+
+
+class _Default(float):
+    """A number that nobody chose. It reads like any other, and stays marked when it is copied."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +31,7 @@ class Settings:
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
     timeout: float = 120.0
-    keepalive: float = KEEPALIVE_SECONDS
+    keepalive: float = _Default(KEEPALIVE_SECONDS)
     digests: bool = True
 
     def __post_init__(self) -> None:
@@ -46,3 +50,12 @@ class Settings:
             )
         if not 0 < len(self.name) <= 255:
             raise InvalidError("an initiator's name must have from 1 to 255 characters")
+
+    @property
+    def chosen_keepalive(self) -> float | None:
+        return None if isinstance(self.keepalive, _Default) else self.keepalive
+
+    def keepalive_for(self, targets: int) -> float:
+        if targets > 1 and self.chosen_keepalive is None:
+            return FAILOVER_KEEPALIVE_SECONDS
+        return self.keepalive

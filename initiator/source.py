@@ -1,4 +1,4 @@
-"""A SOURCE: bass://HOST[:PORT]/VOLUME, or a local path."""
+"""A SOURCE: bass://HOST[:PORT]/VOLUME, with one target or several, or a local path."""
 
 import os
 import posixpath
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
-from bassline.common.address import TARGET_PORT, Address
+from bassline.common.address import Targets, join_targets, parse_targets, unordered
 from bassline.common.errors import DeniedError, InvalidError
 from bassline.common.names import check_volume_name
 
@@ -16,11 +16,11 @@ _FORM = "bass://HOST[:PORT]/VOLUME"
 
 
 class RemoteSource(NamedTuple):
-    address: Address
+    targets: Targets
     name: str
 
     def __str__(self) -> str:
-        return f"bass://{self.address}/{quote(os.fsencode(self.name))}"
+        return f"bass://{join_targets(self.targets)}/{quote(os.fsencode(self.name))}"
 
 
 Source = RemoteSource | Path
@@ -56,10 +56,24 @@ def _parse_uri(text: str) -> RemoteSource | None:
     scheme, host, path = match.groups()
     if scheme.lower() != "bass" or not host:
         raise InvalidError(f"{text} is not a source; write {_FORM} or a path")
+    if re.search(r",\s*bass://", text, re.IGNORECASE):
+        raise InvalidError(f"{text} repeats its scheme; write bass://HOST,HOST/VOLUME")
     if "?" in path or "#" in path:
         raise InvalidError(f"in a volume's name write ? as %3F and # as %23: {text}")
     name = os.fsdecode(unquote_to_bytes(os.fsencode(path)))
-    return RemoteSource(Address.parse(host, TARGET_PORT), name)
+    return RemoteSource(parse_targets(host), name)
+
+
+def same_pool(a: RemoteSource, b: RemoteSource) -> bool:
+    """All targets of a source serve one pool, so one in common is enough."""
+    return not unordered(a.targets).isdisjoint(unordered(b.targets))
+
+
+def spelt_like(model: Source, source: Source) -> Source:
+    """`source` with the targets of `model` if they are in one pool, so that the two compare."""
+    if isinstance(model, Path) or isinstance(source, Path) or not same_pool(model, source):
+        return source
+    return source._replace(targets=model.targets)
 
 
 def with_suffix(source: Source, suffix: str) -> Source:
@@ -89,6 +103,6 @@ def name_from(source: Source, other: Source) -> str:
     if isinstance(source, Path) and isinstance(other, Path):
         there = os.path.join(os.path.realpath(other.parent), other.name)
         return os.path.relpath(there, os.path.realpath(source.parent))
-    if isinstance(source, Path) or isinstance(other, Path) or source.address != other.address:
+    if isinstance(source, Path) or isinstance(other, Path) or not same_pool(source, other):
         raise InvalidError(f"{source} and {other} must be on one target, or both local")
     return posixpath.relpath(f"/{other.name}", posixpath.dirname(f"/{source.name}"))

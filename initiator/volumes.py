@@ -61,7 +61,7 @@ async def list_volumes(opener: Opener, where: RemoteSource) -> AsyncIterator[Vol
     """The volumes of a target, or of the folder in its pool that `where` names, by name."""
     after, more = "", True
     while more:
-        reply = await opener.session(where.address).ask(Op.LIST, after=after)
+        reply = await opener.session(*where.targets).ask(Op.LIST, after=after)
         page = [_read_volume(where, Message(entry)) for entry in reply.need("volumes", list)]
         for volume in page:
             after = volume.name
@@ -73,7 +73,8 @@ async def list_volumes(opener: Opener, where: RemoteSource) -> AsyncIterator[Vol
 async def describe(opener: Opener, source: Source) -> Volume:
     if isinstance(source, Path):
         return await blocking(f"examine {source}", _describe_file, source)
-    return _read_volume(source, await opener.session(source.address).ask(Op.INFO, name=source.name))
+    reply = await opener.session(*source.targets).ask(Op.INFO, name=source.name)
+    return _read_volume(source, reply)
 
 
 async def resize(device: Device, size: int, *, shrink: bool) -> None:

@@ -32,7 +32,8 @@ def export_arguments(
 ) -> list[str]:
     """They mean the same from any working folder."""
     arguments = [] if settings.digests else ["--no-digests"]
-    for key, value in {**asdict(settings), "format": format, "read_only": read_only}.items():
+    chosen = asdict(settings) | {"keepalive": settings.chosen_keepalive}
+    for key, value in {**chosen, "format": format, "read_only": read_only}.items():
         option = "--" + key.replace("_", "-")
         if value is True:
             arguments.append(option)

@@ -43,6 +43,7 @@ def cli() -> None:
     """Network storage that moves only the bytes that changed.
 
     A SOURCE is bass://HOST[:PORT]/VOLUME or a local path. Sizes read like 4096, 64k, 1.5G or 10GiB.
+    With several targets of one pool, as in bass://HOST,HOST/VOLUME, it fails over between them.
 
     \b
     Examples:

@@ -16,7 +16,7 @@ from bassline.initiator.cli.output import progress_bar, report
 from bassline.initiator.copying import copy_disk
 from bassline.initiator.formats import Format
 from bassline.initiator.settings import Settings
-from bassline.initiator.source import Source
+from bassline.initiator.source import Source, spelt_like
 
 
 @click.command()
@@ -48,7 +48,7 @@ def copy(
       bassline copy bass://storage/base.img bass://storage/web.img
       bassline copy bass://storage/web.qcow2 flat.qcow2
     """
-    if source == destination:
+    if source == spelt_like(source, destination):
         raise click.UsageError("FROM and TO are the same")
     tune_process()
     with progress_bar(f"copying to {destination.name}") as progress:

@@ -11,6 +11,7 @@ import uvloop
 
 from bassline.common.commandline import PATH, SIZE, Parsed, options
 from bassline.common.daemon import on_stop_signals
+from bassline.common.limits import FAILOVER_KEEPALIVE_SECONDS, KEEPALIVE_SECONDS
 from bassline.initiator.cache.policies import Policy
 from bassline.initiator.formats import Format
 from bassline.initiator.opener import Opener
@@ -48,9 +49,10 @@ target_options = options(
         "--keepalive",
         type=float,
         metavar="SECONDS",
-        default=Settings.keepalive,
-        show_default=True,
-        help="A connection is dead after three of these in silence.",
+        # As a `default` it would be converted, and so pass for a choice.
+        callback=lambda _, __, given: Settings.keepalive if given is None else given,
+        help="A connection is dead after three of these in silence.  "
+        f"[default: {KEEPALIVE_SECONDS:g}; {FAILOVER_KEEPALIVE_SECONDS:g} with several targets]",
     ),
     click.option("--digests/--no-digests", default=True, help="CRC32C on data.  [default: on]"),
 )

@@ -66,6 +66,8 @@ def _render(facts: dict[str, Any]) -> str:
         ("written", f"{size('written_bytes')}; {size('wire_sent_bytes')} sent on the wire{share}"),
         ("read", f"{size('read_bytes')}; {size('wire_received_bytes')} received on the wire"),
     ]
+    if target := facts.get("target"):
+        overview.insert(2, ("target", f"{target}; failovers: {facts['failovers']}"))
     if pending := facts.get("pending_copies"):
         overview.append(("pending copies", f"{pending:,} blocks"))
     requests: list[tuple[str, ...]] = [("", "REQUESTS", "IOPS", "p50", "p90", "p99", "p99.9")]

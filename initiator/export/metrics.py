@@ -18,6 +18,7 @@ _COUNTERS = {
     "wire_sent_bytes": "Bytes sent to the target.",
     "wire_received_bytes": "Bytes received from the target.",
     "reconnects": "Recoveries from a lost connection.",
+    "failovers": "Moves from one target to another.",
 }
 _GAUGES = {
     "clients": "Open NBD connections.",
@@ -44,6 +45,13 @@ def collect(monitor: Monitor) -> Iterator[Metric]:
     for state in _STATES:
         states.add_metric([source, state], figures["state"] == state)
     yield states
+
+    if "target" in figures:
+        in_use = GaugeMetricFamily(
+            _PREFIX + "target", "1 for the target in use.", labels=["source", "target"]
+        )
+        in_use.add_metric([source, str(figures["target"])], 1)
+        yield in_use
 
     latency = HistogramMetricFamily(
         _PREFIX + "request_seconds",

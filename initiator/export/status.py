@@ -21,6 +21,7 @@ _ZEROS = dict.fromkeys(
         "wire_sent_bytes",
         "wire_received_bytes",
         "reconnects",
+        "failovers",
     ),
     0,
 )
@@ -71,6 +72,7 @@ class Monitor:
             "cache": self._settings.cache,
             "cache_size": self._settings.cache_size,
             "uptime_seconds": round(now - self._started, 3),
+            "target": None,
             **figures,
             "hit_rate": hits / (hits + misses) if hits + misses else None,
             "recent": {op: _summary(total[op].since(earlier[op]), now - then) for op in total},

@@ -18,6 +18,7 @@ from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import Message
 from bassline.initiator.export.control import Replies
 from bassline.initiator.opener import Opener
+from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.source import RemoteSource, Source
 
 _LOOK_SECONDS = 0.25
@@ -43,6 +44,8 @@ class Testimony(NamedTuple):
     """The volume as it was before this export had it."""
     left: Mark
     """The volume as it is now."""
+    origin: str | None = None
+    """Which pool's volume a reader of several targets has, since its epoch may not tell."""
 
     @classmethod
     def read(cls, message: Message) -> Self:
@@ -59,6 +62,7 @@ class Testimony(NamedTuple):
             message.need("durable", bool),
             mark("found"),
             mark("left"),
+            message.get("origin", str),
         )
 
     def fields(self) -> dict[str, object]:
@@ -70,6 +74,8 @@ class Testimony(NamedTuple):
             return "the new export has another volume, format or --read-only"
         if successor.size < self.size:
             return "the volume has shrunk"
+        if None not in (self.origin, successor.origin) and self.origin != successor.origin:
+            return "nothing shows that the new export's target serves the same pool"
         left, found = self.left, successor.found
         if Mark() in (left, found):
             return "nothing shows that the volume has had no other writer"
@@ -85,6 +91,7 @@ class Witness:
         self._opener, self._source, self._format = opener, source, format
         self._run = secrets.token_hex(16)
         self._found = Mark()
+        self._origin: str | None = None
         self._flushed = self._in_doubt = False
         self._watchers: set[asyncio.Event] = set()
 
@@ -92,7 +99,7 @@ class Witness:
         """A writer's lease starts a new epoch, so the one before takes a reader's lease to see."""
         if not isinstance(source := self._source, RemoteSource):
             return
-        connection = await self._opener.session(source.address).connect()
+        connection = await self._opener.session(*source.targets).connect(source.name)
         with suppress(BasslineError):  # the real opening will say what is wrong
             reply = await connection.ask(Op.OPEN, name=source.name, write=False, lease=self._run)
             await connection.call(Frame(Op.CLOSE, reply.need("handle", int)))
@@ -105,6 +112,9 @@ class Witness:
             self._found = now
         elif now.modified_ns not in (None, self._found.modified_ns):  # changed since the look
             self._found = Mark()
+        if isinstance(source := self._source, RemoteSource) and len(source.targets) > 1:
+            attachment = self._attachment(source)
+            self._origin = attachment.origin if attachment and device.read_only else None
         self._identify()
 
     @contextmanager
@@ -162,9 +172,8 @@ class Witness:
         if left.epoch is not None and not at_rest:
             left = Mark(left.epoch)  # our own next write would make the time wrong
         durable = at_rest or self._opener.settings.cache == "writethrough"
-        return Testimony(
-            self._run, self._uri, volume, device.size, device.read_only, durable, self._found, left
-        )
+        facts = self._run, self._uri, volume, device.size, device.read_only, durable
+        return Testimony(*facts, self._found, left, self._origin)
 
     def _mark(self) -> Mark:
         if self._in_doubt:
@@ -174,7 +183,9 @@ class Witness:
                 if source.is_file():  # a block device's node does not record writes
                     return Mark(None, source.stat().st_ctime_ns)
             return Mark()
-        for attachment in self._opener.session(source.address).attachments:
-            if attachment.title == str(source) and not attachment.ended:
-                return Mark(attachment.epoch, attachment.modified_ns)
-        return Mark()
+        attachment = self._attachment(source)
+        return Mark(attachment.epoch, attachment.modified_ns) if attachment else Mark()
+
+    def _attachment(self, source: RemoteSource) -> Attachment | None:
+        attachments = self._opener.session(*source.targets).attachments
+        return next((a for a in attachments if a.name == source.name and not a.ended), None)

@@ -48,7 +48,7 @@ async def run_up(
         target = await stack.enter_async_context(embedded_target(folder))
         opener = await stack.enter_async_context(Opener(settings, secret=target.secret))
         name = volume or await _choose_volume(opener, target.address, folder)
-        source = RemoteSource(target.address, name)
+        source = RemoteSource((target.address,), name)
         with suppress(ExistsError):
             await create(opener, source, size)
         await run_export(
@@ -59,7 +59,7 @@ async def run_up(
 
 
 async def _choose_volume(opener: Opener, target: Address, folder: Path) -> str:
-    names = [volume.name async for volume in list_volumes(opener, RemoteSource(target, ""))]
+    names = [volume.name async for volume in list_volumes(opener, RemoteSource((target,), ""))]
     if len(names) > 1 and any(format_of(Path(name)) != "raw" for name in names):
         # Any of them may be another's backing file or lower layer, which a write would spoil.
         raise InvalidError(f"{folder} may hold a chain; choose its top layer with --volume NAME")

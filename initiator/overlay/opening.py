@@ -29,7 +29,15 @@ from bassline.initiator.overlay.layout import Header, Kind, Origin, change_heade
 from bassline.initiator.overlay.recovery import recover
 from bassline.initiator.qcow2 import header as qcow2
 from bassline.initiator.qcow2.chain import Chain
-from bassline.initiator.source import RemoteSource, Source, follow, name_from, parse_source
+from bassline.initiator.source import (
+    RemoteSource,
+    Source,
+    follow,
+    name_from,
+    parse_source,
+    same_pool,
+    spelt_like,
+)
 from bassline.initiator.storage import Storage
 
 _FORMATS: dict[str, Format] = {format: format for format in get_args(Format)}
@@ -95,7 +103,7 @@ async def open_lower(
     *,
     read_only: bool = True,
 ) -> Device:
-    if _real(source) in map(_real, above):
+    if any(_real(spelt_like(upper, source)) == _real(upper) for upper in above):
         raise InvalidError(f"the layers under {above[0]} come back to {source}")
     if format == "qcow2":
         return await Chain.open(storage, source, read_only=read_only)
@@ -213,7 +221,7 @@ def _name_from(source: Source, below: Source) -> str:
     if isinstance(source, Path) and isinstance(below, RemoteSource):
         return str(below)
     if isinstance(source, RemoteSource) and (
-        isinstance(below, Path) or below.address != source.address
+        isinstance(below, Path) or not same_pool(source, below)
     ):
         raise InvalidError(
             f"{source} can lie only on a volume of its own target; copy {below} there"

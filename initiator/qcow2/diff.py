@@ -11,7 +11,7 @@ from bassline.common.eager import detach
 from bassline.common.errors import BasslineError, BusyError, NotFoundError
 from bassline.initiator.qcow2.entries import Kind
 from bassline.initiator.qcow2.stack import Stack
-from bassline.initiator.source import Source, follow, parse_source
+from bassline.initiator.source import Source, follow, parse_source, spelt_like
 from bassline.initiator.storage import Storage
 
 
@@ -37,7 +37,7 @@ async def changes_since(
 def _number_of(layer: str, top: Source, stack: Stack) -> int:
     sources = [*(ancestor.member.source for ancestor in stack.view.backing.ancestors), top]
     numbers = {_identity(source): number for number, source in enumerate(sources, 1)}
-    meanings = [parse_source(layer)]
+    meanings = [spelt_like(top, parse_source(layer))]
     with suppress(BasslineError):
         meanings.append(follow(top, layer))
     for meaning in map(_identity, meanings):

@@ -29,7 +29,14 @@ from bassline.initiator.qcow2.header import Header, Link
 from bassline.initiator.qcow2.image import Caches, Image
 from bassline.initiator.qcow2.index import SUFFIX
 from bassline.initiator.qcow2.stack import Stack, relink
-from bassline.initiator.source import Source, follow, name_from, with_suffix
+from bassline.initiator.source import (
+    Source,
+    follow,
+    name_from,
+    parse_source,
+    spelt_like,
+    with_suffix,
+)
 from bassline.initiator.storage import Storage
 from bassline.initiator.work import Progress
 
@@ -101,6 +108,9 @@ def _number_of(name: str, sources: list[Source]) -> int:
     exact = {name, os.path.abspath(name)} if "/" in name else set()
     with suppress(BasslineError):
         exact.add(spelt(follow(sources[-1], name)))
+    with suppress(BasslineError):
+        if not isinstance(given := parse_source(name), Path):
+            exact.add(spelt(spelt_like(sources[-1], given)))
     found = [number for number, source in enumerate(sources, 1) if spelt(source) in exact] or [
         number for number, source in enumerate(sources, 1) if Path(source.name).name == name
     ]

@@ -26,7 +26,7 @@ from bassline.initiator.qcow2.file import ImageFile
 from bassline.initiator.qcow2.header import Header, Link
 from bassline.initiator.qcow2.image import Image
 from bassline.initiator.qcow2.stack import Stack
-from bassline.initiator.source import Source, follow, parse_source, with_suffix
+from bassline.initiator.source import Source, follow, parse_source, spelt_like, with_suffix
 from bassline.initiator.storage import Storage
 from bassline.initiator.work import Progress
 
@@ -81,7 +81,7 @@ def _file_name(top: Source, given: str) -> str:
 def _same(a: Source, b: Source) -> bool:
     if isinstance(a, Path) and isinstance(b, Path):
         return a.parent.resolve() == b.parent.resolve()
-    return a == b
+    return a == spelt_like(a, b)
 
 
 def _is_taken(chain: Chain, link: Link) -> bool:

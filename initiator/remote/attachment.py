@@ -5,6 +5,9 @@ r"""A volume's lease, and how it is taken up again on a new connection.
                                      \--time-out--> requests fail, but resuming goes on
 
 Requests wait while the volume is detached, so none overtakes the journal.
+
+Only a target that is known to serve the volume's pool can fence it. Any other may have been named
+by mistake, and be speaking of another volume with the same name.
 """
 
 import asyncio
@@ -12,11 +15,13 @@ import logging
 import secrets
 from contextlib import suppress
 
+from bassline.common.address import Address, Targets
 from bassline.common.eager import Waiters, run_all
-from bassline.common.errors import BasslineError, FencedError, LinkError, StorageError
+from bassline.common.errors import BasslineError, FencedError, LinkError, NoSpaceError, StorageError
 from bassline.common.wire.frames import Flag, Frame, Op
 from bassline.common.wire.messages import COPY_SOURCE, Message
 from bassline.initiator.remote.connection import Connection
+from bassline.initiator.remote.homes import Homes
 from bassline.initiator.remote.journal import Journal, Request
 
 log = logging.getLogger(__name__)
@@ -36,10 +41,16 @@ class Attachment:
         self.modified_ns: int | None = None
         """The volume's time of change, for as long as none of our own changes can have moved it."""
         self.stamp: str | None = None
-        self._name, self._timeout = name, timeout
+        self.origin = ""
+        """For a reader, the best sign there is of which pool's volume this is."""
+        self.durable = False
+        """Whether the target answers a change only once it is durable."""
+        self.name, self._timeout = name, timeout
+        self._homes = Homes()
+        self._refusals: dict[Address, BasslineError] = {}
         self._lease = secrets.token_hex(16)
         self.handle, self.epoch = 0, ""
-        self._cause: BasslineError = LinkError("it has not been opened")
+        self.cause: BasslineError = LinkError("it has not been opened")
         self._attached = Waiters()
         self._deadline: asyncio.TimerHandle | None = None
 
@@ -51,9 +62,10 @@ class Attachment:
 
     async def open(self, connection: Connection, *, force: bool) -> int:
         """Takes the lease for the first time, and gives the volume's size."""
-        reply = await self._apply(connection, force=force)
+        self._take(connection, reply := await self._apply(connection, force=force))
         self.modified_ns = reply.need("modified_ns", int)
         self.stamp = reply.get("stamp", str)
+        self.origin = connection.pool or self.stamp or str(connection.address)
         self._attach(connection)
         return reply.need("size", int)
 
@@ -90,36 +102,38 @@ class Attachment:
 
     def detach(self, cause: BasslineError) -> None:
         """Notes that the connection has ended, or why no new one could be made."""
-        self._cause = cause
+        self.cause = cause
         if self.connection is not None:
             self._deadline = self.connection.loop.call_later(self._timeout, self._time_out)
             self.connection = None
 
-    async def resume(self, connection: Connection) -> None:
+    async def resume(self, connection: Connection, targets: Targets) -> None:
         """One attempt. It leaves the volume attached, fenced, or detached with a new cause."""
         known = {"epoch": self.epoch, "modified_ns": self.modified_ns}
-        opened = False
+        handle = None
         try:
-            await self._apply(connection, resume=known)
-            opened = True
+            reply = await self._apply(connection, resume=known)
+            handle = _handle_in(reply)
+            self._require_same(connection, reply)
+            self._take(connection, reply)
             resent = len(self.journal)
             await self._resend(connection)
             self._attach(connection)
             log.info("%s is back; %d changes were sent again", self.title, resent)
-        except FencedError as error:
-            self.end(FencedError(f"{self.title} is fenced: {error}; open it afresh"))
-            log.error("%s", self.outage)
         except LinkError as error:
             connection.abort(error)
         except BasslineError as error:
-            if str(error) != str(self._cause):
-                log.warning("cannot resume %s yet: %s", self.title, error)
-            self._cause = error
-            if isinstance(error, StorageError):  # a failing disk is news, not a pause
-                self._attached.wake(error)
-        if opened and self.connection is None:
+            if not isinstance(error, FencedError):
+                self._note_refusal(connection, error, targets)
+            elif connection not in self._homes:
+                doubt = BasslineError(f"{error}, or this target serves another pool")
+                self._note_refusal(connection, doubt, targets)
+            else:
+                self.end(FencedError(f"{self.title} is fenced: {error}; open it afresh"))
+                log.error("%s", self.outage)
+        if handle is not None and self.connection is None:
             with suppress(BasslineError):
-                await connection.call(Frame(Op.CLOSE, self.handle))
+                await connection.call(Frame(Op.CLOSE, handle))
 
     async def close(self) -> None:
         connection = self.connection
@@ -134,11 +148,34 @@ class Attachment:
         self._fail(error)
 
     async def _apply(self, connection: Connection, **fields: object) -> Message:
-        reply = await connection.ask(
-            Op.OPEN, name=self._name, write=self.writable, lease=self._lease, **fields
+        return await connection.ask(
+            Op.OPEN, name=self.name, write=self.writable, lease=self._lease, **fields
         )
-        self.handle, self.epoch = reply.need("handle", int) & 0xFFFF, reply.need("epoch", str)
-        return reply
+
+    def _require_same(self, connection: Connection, reply: Message) -> None:
+        """A writer's lease is on record only in its own pool, but a reader's epoch is no proof.
+
+        Two volumes that have never had a writer can have the same one.
+        """
+        if self.writable or connection in self._homes:
+            return
+        if self.stamp is None or reply.get("stamp", str) != self.stamp:
+            raise BasslineError(f"nothing shows that its {self.name} is the one at {self._homes}")
+
+    def _take(self, connection: Connection, reply: Message) -> None:
+        self.handle, self.epoch = _handle_in(reply), reply.need("epoch", str)
+        self.durable = bool(reply.get("durable", bool))
+        self._homes.add(connection)
+
+    def _note_refusal(self, connection: Connection, error: BasslineError, targets: Targets) -> None:
+        if str(error) != str(self._refusals.get(connection.address)):
+            where = f" at {connection.address}" if len(targets) > 1 else ""
+            log.warning("cannot resume %s%s yet: %s", self.title, where, error)
+        self.cause = self._refusals[connection.address] = error
+        # A failing disk is news, not a pause, unless another target may yet do better.
+        everywhere = all(isinstance(self._refusals.get(other), StorageError) for other in targets)
+        if everywhere or (isinstance(error, NoSpaceError) and connection in self._homes):
+            self._attached.wake(error)
 
     async def _resend(self, connection: Connection) -> None:
         for request in self.journal:
@@ -163,12 +200,13 @@ class Attachment:
         if self.ended:
             return
         self.connection, self.outage = connection, None
+        self._refusals.clear()
         if self._deadline is not None:
             self._deadline.cancel()
         self._attached.wake()
 
     def _time_out(self) -> None:
-        self._fail(self._overdue(self._cause))
+        self._fail(self._overdue(self.cause))
         log.error("%s; unflushed data is kept in case it returns", self.outage)
 
     def _overdue(self, cause: BasslineError) -> StorageError:
@@ -179,3 +217,7 @@ class Attachment:
         if self._deadline is not None:
             self._deadline.cancel()
         self._attached.wake(error)
+
+
+def _handle_in(reply: Message) -> int:
+    return reply.need("handle", int) & 0xFFFF

@@ -8,9 +8,18 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 from bassline.common.address import Address
-from bassline.common.errors import BasslineError, DeniedError, LinkError, ProtocolError, reason
+from bassline.common.errors import (
+    BasslineError,
+    DeniedError,
+    FencedError,
+    LinkError,
+    ProtocolError,
+    reason,
+)
 from bassline.common.limits import INITIATOR_PATIENCE, LOGIN_SECONDS
 from bassline.common.wire import messages
 from bassline.common.wire.frames import VERSION, Flag, Frame, Op, error_of
@@ -27,17 +36,25 @@ class Credentials:
     tls: ssl.SSLContext | None = None
 
 
+class Unanswered(NamedTuple):
+    op: int
+    reply: asyncio.Future[Frame]
+
+
 class Connection(Link):
     """When it ends, for whatever reason, every unanswered request fails with a LinkError."""
 
-    def __init__(self) -> None:
+    def __init__(self, address: Address) -> None:
         super().__init__(INITIATOR_PATIENCE)
+        self.address = address
+        self.pool: str | None = None
+        """What the target calls its store, if that is one that several can share."""
         self.on_end: Callable[[LinkError], None] = lambda _: None
         self.refusal: BasslineError | None = None
         """Why the target turned the whole connection away, if it said."""
         self._tag = 0
         self._weight = 0
-        self._unanswered: dict[int, tuple[asyncio.Future[Frame], int]] = {}
+        self._unanswered: dict[int, tuple[asyncio.Future[Frame], int, int]] = {}
         self._queued: deque[tuple[asyncio.Future[Frame], Frame, bytes]] = deque()
 
     @property
@@ -46,6 +63,10 @@ class Connection(Link):
         if self.failure is None and self.loop.time() - self.heard_at > self.lapse:
             self.abort(LinkError(f"nothing was heard for {self.lapse:g} s"))
         return self.failure is None
+
+    @property
+    def oldest(self) -> Unanswered | None:
+        return next((Unanswered(op, reply) for reply, _, op in self._unanswered.values()), None)
 
     def call(self, request: Frame, table: bytes = b"") -> asyncio.Future[Frame]:
         """Requests are sent in the order of their calls. An error reply is raised."""
@@ -85,6 +106,7 @@ class Connection(Link):
         agreed = Terms.read(message)
         if terms.digests and not agreed.digests:
             raise ProtocolError("the target turned digests off")
+        self.pool = message.get("pool", str)
         self.begin(agreed)
 
     def _fill_window(self) -> None:
@@ -98,7 +120,7 @@ class Connection(Link):
             self._tag = self._tag % 0xFFFFFFFF + 1
             while self._tag in self._unanswered:
                 self._tag = self._tag % 0xFFFFFFFF + 1
-            self._unanswered[self._tag] = reply, weight
+            self._unanswered[self._tag] = reply, weight, request.op
             self.send_frame(request, self._tag, table)
 
     def parse(self) -> bool:
@@ -108,14 +130,18 @@ class Connection(Link):
             if frame.op != Op.REPLY or frame.tag not in self._unanswered:
                 self.refusal = error_of(frame) if frame.status else None
                 raise ProtocolError(str(self.refusal or "a reply answers no request"))
-            reply, weight = self._unanswered.pop(frame.tag)
+            reply, weight, op = self._unanswered.pop(frame.tag)
             self._weight -= weight
             if reply.done():
                 continue
             if not frame.status:
                 reply.set_result(frame)
                 continue
-            reply.set_exception(error := error_of(frame))
+            if isinstance(error := error_of(frame), FencedError) and op >= Op.READ:
+                # It is the target that has lost the volume. Resuming shows whether we have, too.
+                reply.set_exception(failure := LinkError(str(error)))
+                raise failure
+            reply.set_exception(error)
             if frame.flags & Flag.LOST:
                 # The cure for lost writes is to send them again, which is what a reconnect does.
                 raise LinkError(str(error))
@@ -129,7 +155,7 @@ class Connection(Link):
     def ended(self, failure: LinkError) -> None:
         super().ended(failure)
         self.on_end(failure)
-        sent = [reply for reply, _ in self._unanswered.values()]
+        sent = [reply for reply, _, _ in self._unanswered.values()]
         for reply in sent + [reply for reply, _, _ in self._queued]:
             if not reply.done():
                 reply.set_exception(failure)
@@ -142,7 +168,8 @@ async def dial(address: Address, credentials: Credentials, terms: Terms) -> Conn
     loop = asyncio.get_running_loop()
     try:
         async with asyncio.timeout(LOGIN_SECONDS):
-            _, connection = await loop.create_connection(Connection, *address, ssl=credentials.tls)
+            make = partial(Connection, address)
+            _, connection = await loop.create_connection(make, *address, ssl=credentials.tls)
     except OSError as error:
         raise LinkError(f"cannot reach the target at {address}: {_explain(error)}") from error
     try:

@@ -81,7 +81,7 @@ class VolumeGroup:
             if table is None or (connection := self._carrier) is None:
                 if not self.online:
                     continue
-                raise InvalidError(f"a volume on {self._session.address} has been closed")
+                raise InvalidError(f"a volume on {self._session} has been closed")
             try:
                 reply = await connection.call(Frame(Op.READ_ACROSS, 0, 0, segments.total), table)
             except LinkError as error:

@@ -1,18 +1,34 @@
-"""All that an initiator has open on one target, over one connection at a time."""
+"""All that an initiator has open on one pool, over one connection at a time.
+
+Where the pool has several targets:
+
+- A connection is taken only once its target has answered a question about its store.
+- Once a target has been used, new requests go only to those that are known to serve the same pool.
+  Any other is asked only to resume volumes, which shows whether it does.
+"""
 
 import asyncio
 import logging
 import random
-from collections.abc import Callable
 from contextlib import suppress
 
-from bassline.common.address import Address
-from bassline.common.eager import Job, run_all
-from bassline.common.errors import BasslineError, LinkError
+from bassline.common.address import Address, Targets, join_targets
+from bassline.common.eager import Waiters, run_all
+from bassline.common.errors import (
+    BasslineError,
+    DeniedError,
+    LinkError,
+    NotFoundError,
+    StorageError,
+)
+from bassline.common.limits import LOGIN_SECONDS
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import Message
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.connection import Connection
+from bassline.initiator.remote.homes import Homes
+from bassline.initiator.remote.roster import Dial, Roster
+from bassline.initiator.remote.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
@@ -21,21 +37,33 @@ log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 _RESUMED_AT_ONCE = 32
 _LOGOUT_SECONDS = 2.0
+# That there is no such volume is an answer, too.
+_ANY_NAME = "bassline-probe"
 
 
 class Session:
-    def __init__(self, address: Address, dial: Callable[[], Job[Connection]]) -> None:
-        self.address = address
+    def __init__(self, targets: Targets, dial: Dial) -> None:
+        self.targets = targets
         self.attachments: dict[Attachment, None] = {}
-        self.reconnects = 0
+        self.reconnects = self.failovers = 0
         self.closings = 0
         """How many volumes have given their handles back."""
-        self._dial = dial
+        self._dial, self._several = dial, len(targets) > 1
+        self._roster, self._homes = Roster(targets), Homes()
+        self._watchdog = Watchdog(self._roster, self._sound)
         self._connection: Connection | None = None
+        self._serving: Address | None = None
+        self._refusal: BasslineError | None = None
+        """Why the connection's target has resumed only some of the volumes."""
         self._dialling: asyncio.Task[Connection] | None = None
         self._recovery: asyncio.Task[None] | None = None
+        self._watching: asyncio.Task[None] | None = None
+        self._attempted = Waiters()
         self._pause, self._resumed_at = 0.0, 0.0
         self._sent = self._received = 0
+
+    def __str__(self) -> str:
+        return join_targets(self.targets)
 
     @property
     def wire_bytes(self) -> tuple[int, int]:
@@ -44,24 +72,55 @@ class Session:
             return self._sent, self._received
         return self._sent + connection.bytes_sent, self._received + connection.bytes_received
 
-    async def connect(self) -> Connection:
-        """The live connection, or one attempt at a new one, which all callers share."""
-        if self._connection is not None and self._connection.alive:
-            return self._connection
-        if self._dialling is None or self._dialling.done():
-            self._dialling = asyncio.create_task(self._establish())
-        return await asyncio.shield(self._dialling)
+    async def connect(self, volume: str | None = None) -> Connection:
+        """The live connection, or one attempt at a new one. It prefers a target with `volume`."""
+        for _ in self.targets:
+            connection = await self._reach(volume)
+            if self._is_stranger(connection) and self._detached():
+                await self._attempted.wait()
+            if not self._is_stranger(connection):
+                return connection
+            if not self._serves_any(connection):
+                self._leave(connection, self._doubt())
+        raise LinkError(f"cannot use the target at {connection.address}: {self._doubt()}")
 
     async def ask(self, op: Op, **fields: object) -> Message:
         """A request about the pool. It is not sent again, since it may have taken effect."""
-        return await (await self.connect()).ask(op, **fields)
+        name = fields.get("name")
+        connection = await self.connect(str(name) if name and op != Op.CREATE else None)
+        self._homes.add(connection)
+        return await connection.ask(op, **fields)
+
+    async def open(self, attachment: Attachment, *, force: bool) -> int:
+        """Gives the volume's size. Asking again is safe, since the lease is the same."""
+        for _ in self.targets * 2:
+            connection = await self.connect(attachment.name)
+            try:
+                size = await attachment.open(connection, force=force)
+            except (LinkError, StorageError) as error:
+                if not self._several or self._serves_any(connection):
+                    raise
+                self._leave(connection, error)
+            else:
+                self.attachments[attachment] = None
+                self._homes.add(connection)
+                self._note_service(connection)
+                return size
+        raise self._roster.failure()
+
+    def start_afresh(self) -> None:
+        """If nothing is open, what comes next does not build on what came before."""
+        if all(attachment.ended for attachment in self.attachments):
+            self._homes, self._serving = Homes(), None
 
     async def close(self) -> None:
         """Its volumes should be closed first; any that is not loses what it has not flushed."""
+        closed = LinkError(f"the session with {self} is closed")
         for attachment in self.attachments:
-            attachment.end(LinkError(f"the session with {self.address} is closed"))
+            attachment.end(closed)
         self.attachments.clear()
-        for task in (self._recovery, self._dialling):
+        self._attempted.wake(closed)
+        for task in (self._recovery, self._dialling, self._watching):
             if task is not None:
                 task.cancel()
         if (connection := self._connection) is not None:
@@ -72,21 +131,103 @@ class Session:
             impatience.cancel()
             connection.abort(goodbye)
 
-    async def _establish(self) -> Connection:
-        connection = await self._dial()
+    # Finding a target.
+
+    async def _reach(self, volume: str | None = None) -> Connection:
+        """All callers share one attempt."""
+        if self._connection is not None and self._connection.alive:
+            return self._connection
+        if self._dialling is None or self._dialling.done():
+            self._dialling = asyncio.create_task(self._establish(volume))
+        return await asyncio.shield(self._dialling)
+
+    async def _establish(self, volume: str | None) -> Connection:
+        connection = await (self._choose(volume) if self._several else self._dial(*self.targets))
         if connection.failure is not None:
             raise connection.failure
-        connection.on_end = self._lost
+        connection.on_end = lambda failure: self._lost(connection.address, failure)
         self._connection = connection
+        if self._several:
+            watch = self._watchdog.watch(connection, lambda: self._refusal)
+            self._watching = asyncio.create_task(watch)
         return connection
 
-    def _lost(self, failure: LinkError) -> None:
+    async def _choose(self, volume: str | None) -> Connection:
+        """If none has the volume, any will do: the request itself then says what is wrong."""
+        lacking: list[Address] = []
+        if volume is not None and not self._homes:
+            try:
+                return await self._roster.connect(lambda to: self._sound(to, volume, lacking))
+            except BasslineError:
+                if not lacking:
+                    raise
+            self._roster.prefer(lacking[0])
+        return await self._roster.connect(self._sound)
+
+    async def _sound(
+        self, address: Address, volume: str | None = None, lacking: list[Address] | None = None
+    ) -> Connection:
+        """Connects to a target that may serve: it reaches its store, and has `volume` if given."""
+        connection = await self._dial(address)
+        silence = LinkError(f"its store gave no answer in {LOGIN_SECONDS:g} s")
+        impatience = connection.loop.call_later(LOGIN_SECONDS, connection.abort, silence)
+        try:
+            if self._homes.rule_out(connection):
+                raise LinkError(f"it serves another pool than {self._homes}; check the source")
+            if self._is_stranger(connection) and not self.attachments:
+                raise self._doubt()
+            name = volume or next((a.name for a in self.attachments), _ANY_NAME)
+            try:
+                await connection.ask(Op.INFO, name=name)
+            except (LinkError, StorageError):
+                raise
+            except BasslineError as error:
+                if lacking is not None and isinstance(error, NotFoundError | DeniedError):
+                    lacking.append(address)
+                    raise
+        except BaseException:
+            connection.abort(LinkError("it is not wanted"))
+            raise
+        finally:
+            impatience.cancel()
+        return connection
+
+    def _is_stranger(self, connection: Connection) -> bool:
+        return bool(self._homes) and connection not in self._homes
+
+    def _doubt(self) -> LinkError:
+        return LinkError(f"nothing shows that it serves the same pool as {self._homes}")
+
+    def _serves_any(self, connection: Connection) -> bool:
+        return any(attachment.connection is connection for attachment in self.attachments)
+
+    def _leave(self, connection: Connection, why: BasslineError) -> None:
+        if connection.failure is None:
+            self._roster.note_refusal(connection.address)
+            connection.abort(LinkError(str(why)))
+            self._roster.note_loss(connection.address, why)
+
+    def _note_service(self, connection: Connection) -> None:
+        if self._serving not in (None, connection.address):
+            self.failovers += 1
+            log.warning("moved from the target at %s to %s", self._serving, connection.address)
+        self._serving = connection.address
+        if not self._detached():
+            self._roster.note_success()
+
+    # Taking the volumes up again.
+
+    def _lost(self, address: Address, failure: LinkError) -> None:
         self._sent, self._received = self.wire_bytes
-        self._connection = None
+        self._connection = self._refusal = None
+        if self._watching is not None:
+            self._watching.cancel()
         if any(attachment.connection for attachment in self.attachments):
-            log.warning("lost the target at %s: %s; reconnecting", self.address, failure)
+            log.warning("lost the target at %s: %s; reconnecting", address, failure)
+        self._roster.note_loss(address, failure)
+        cause = self._roster.failure()
         for attachment in self.attachments:
-            attachment.detach(failure)
+            attachment.detach(cause)
         if self._detached() and (self._recovery is None or self._recovery.done()):
             self._recovery = asyncio.create_task(self._recover())
 
@@ -102,13 +243,27 @@ class Session:
             await asyncio.sleep(self._pause * random.uniform(0.5, 1))
             self._pause = min(max(2 * self._pause, _FIRST_PAUSE), _LONGEST_PAUSE)
             try:
-                connection = await self.connect()
+                connection = await self._reach()
             except BasslineError as error:
                 for attachment in self._detached():
                     attachment.detach(error)
-                continue
-            for writers in (False, True):  # a journalled copy needs its read-only source first
-                group = [a for a in self._detached() if a.writable == writers]
-                await run_all((a.resume(connection) for a in group), _RESUMED_AT_ONCE)
+            else:
+                await self._resume_on(connection)
+            self._attempted.wake()
+        self._refusal = None
         self.reconnects += 1
         self._resumed_at = loop.time()
+
+    async def _resume_on(self, connection: Connection) -> None:
+        for writers in (False, True):  # a journalled copy needs its read-only source first
+            group = [a for a in self._detached() if a.writable == writers]
+            await run_all((a.resume(connection, self.targets) for a in group), _RESUMED_AT_ONCE)
+        left = self._detached()
+        if self._serves_any(connection):
+            # Two pools may share a read-only file, so one reader is not proof enough.
+            if not left or any(a.writable and a.connection for a in self.attachments):
+                self._homes.add(connection)
+            self._note_service(connection)
+            self._refusal = left[0].cause if left else None
+        elif left and self._several:
+            self._leave(connection, left[0].cause)

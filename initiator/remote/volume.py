@@ -1,7 +1,8 @@
 """A volume on a target, as a Device.
 
 A change returns once the target has acknowledged it, and then stays in the journal until a flush
-covers it. One that has not been acknowledged when the connection ends is simply sent again.
+covers it. One that has not been acknowledged when the connection ends is simply sent again. Where
+the target's answer itself means that a change is durable, nothing is kept.
 """
 
 from contextlib import suppress
@@ -30,18 +31,18 @@ class RemoteVolume(Device):
     def __init__(
         self,
         session: Session,
-        name: str,
+        source: RemoteSource,
         space: JournalSpace,
         *,
         read_only: bool,
         timeout: float,
         skip_zeros: bool = True,
     ) -> None:
-        super().__init__(str(RemoteSource(session.address, name)), 0, read_only=read_only)
+        super().__init__(str(source), 0, read_only=read_only)
         self.session, self._skip_zeros = session, skip_zeros
         self._journal = Journal(space, self._flush)
         self.attachment = Attachment(
-            self.name, name, self._journal, writable=not read_only, timeout=timeout
+            self.name, source.name, self._journal, writable=not read_only, timeout=timeout
         )
         self._flushes = Rounds(self._flush_journal)
         self._last_write: tuple[Request, int] | None = None
@@ -52,9 +53,8 @@ class RemoteVolume(Device):
         self._end_in_doubt = False
 
     async def open(self, *, force: bool = False) -> Self:
-        self.size = await self.attachment.open(await self.session.connect(), force=force)
+        self.size = await self.session.open(self.attachment, force=force)
         self.stamp = self.attachment.stamp
-        self.session.attachments[self.attachment] = None
         return self
 
     @property
@@ -71,9 +71,12 @@ class RemoteVolume(Device):
 
     def figures(self) -> Figures:
         sent, received = self.session.wire_bytes
+        connection = self.attachment.connection
         return {
             "state": self.attachment.state,
+            **({"target": str(connection.address)} if connection else {}),
             "reconnects": self.session.reconnects,
+            "failovers": self.session.failovers,
             "unflushed_bytes": self._journal.unflushed_bytes,
             "wire_sent_bytes": sent,
             "wire_received_bytes": received,
@@ -204,7 +207,11 @@ class RemoteVolume(Device):
             if isinstance(error, StorageError):
                 await self._settle()
             raise
-        self._journal.record(request)
+        # Older entries, sent again, would land on top of a change that was not kept.
+        if self.attachment.durable and not len(self._journal):
+            self._journal.give_back(request.cost)
+        else:
+            self._journal.record(request)
 
     async def _settle(self) -> None:
         """Part of a failed change may have landed and be read. Older ones, sent again, undo it."""

@@ -84,7 +84,7 @@ async def _volume(source: Source | None, size: int) -> AsyncIterator[_Volume]:
             empty.truncate(size)
         limit = min(MAX_TRACE_FILL, shutil.disk_usage(pool).free // 4)
         async with embedded_target(Path(pool)) as target:
-            yield _Volume(RemoteSource(target.address, file.name), file, target.secret, limit)
+            yield _Volume(RemoteSource((target.address,), file.name), file, target.secret, limit)
 
 
 @dataclass

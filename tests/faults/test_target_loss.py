@@ -2,15 +2,14 @@
 
 import errno
 import os
-import random
 import re
 import signal
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.support.lab import eventually
 from tests.support.libnbd import Client
+from tests.support.load import under_load
 from tests.support.programs import refused
 
 MIB = 1 << 20
@@ -28,37 +27,13 @@ def fails_with_eio(request, *arguments):
 
 @pytest.mark.parametrize("cache", ["writeback", "writethrough", "none"])
 def test_a_target_killed_under_load_costs_only_a_pause(lab, cache):
-    model, target, rng = lab.volume("v", 4 * MIB), lab.target(), random.Random(1)
+    model, target = lab.volume("v", 4 * MIB), lab.target()
     export = lab.export(target.uri("v"), "--cache", cache, "--cache-size", "1M")
-    done, running = 0, True
-
-    def load():
-        nonlocal done
-        with Client(export.uri) as client:
-            while running:
-                length = rng.choice([1, 700, 70_000])
-                span = slice(at := rng.randrange(len(model) - length), at + length)
-                assert client.read(at, length) == model[span]
-                model[span] = data = rng.randbytes(length) if done % 5 else bytes(length)
-                client.write(at, data) if done % 5 else client.zero(at, length)
-                done += 1
-            client.flush()
-
-    def let_it_work():
-        goal = done + 50
-        eventually(lambda: done >= goal or worker.done())
-
-    with ThreadPoolExecutor() as threads:
-        worker = threads.submit(load)
-        try:
-            for _ in range(2):
-                let_it_work()
-                target.kill()
-                target = lab.target(port=target.port)
+    with under_load(export.uri, model) as let_it_work:
+        for _ in range(2):
+            target.kill()
+            target = lab.target(port=target.port)
             let_it_work()
-        finally:
-            running = False
-        worker.result()
     assert (lab.pool / "v").read_bytes() == model
     assert export.status()["errors"] == 0
 

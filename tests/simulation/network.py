@@ -134,6 +134,8 @@ class Network:
         """Makes the target's protocol, while it is listening."""
         self.barred = set()
         """Names of the target under which it cannot be reached."""
+        self.others = {}
+        """By name, further targets: what makes the protocol of each."""
         self.ends = []
         """The initiator's end of every connection so far."""
         self.on_connect = lambda end: None
@@ -143,10 +145,10 @@ class Network:
 
     async def connect(self, make_protocol, host):
         await asyncio.sleep(self.delay())
-        if self.accept is None or host in self.barred:
+        if (accept := self.others.get(host, self.accept)) is None or host in self.barred:
             raise ConnectionRefusedError(111, "Connection refused")
         near = End(self, make_protocol(), 13260)
-        far = End(self, self.accept(), 40000 + len(self.ends))
+        far = End(self, accept(), 40000 + len(self.ends))
         near.peer, far.peer = far, near
         self.ends.append(near)
         far.protocol.connection_made(far)

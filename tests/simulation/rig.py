@@ -5,7 +5,7 @@ import inspect
 import random
 from dataclasses import replace
 
-from bassline.common.address import TARGET_PORT, Address
+from bassline.common.address import parse_targets
 from bassline.initiator.opener import Opener
 from bassline.initiator.remote import session
 from bassline.initiator.settings import Settings
@@ -22,7 +22,7 @@ OLD = b"o" * 65536
 
 def source(name, route="main"):
     """Every route leads to the one target, but each can be barred."""
-    return RemoteSource(Address(route, TARGET_PORT), name)
+    return RemoteSource(parse_targets(route), name)
 
 
 class _Connection(Connection):

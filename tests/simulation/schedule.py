@@ -4,6 +4,7 @@ import asyncio
 import random
 import zlib
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
 def run_schedule(seed):
     """Raises if Bassline breaks a promise."""
     small = random.Random(f"frames {seed}").random() < 0.3  # so that requests take several
+    routes = random.Random(f"routes {seed}").choice(["main", "main", "main,spare,third"])
     with (
         mock.patch.object(cached_device, "_BULK", BULK),
         mock.patch.multiple(
@@ -45,13 +47,13 @@ def run_schedule(seed):
         ),
     ):
         try:
-            return simulate(_schedule, seed)
+            return simulate(partial(_schedule, routes), seed)
         except Exception as error:
             error.add_note(f"replay it with: python -m tests.simulation {seed}")
             raise
 
 
-async def _schedule(rig):
+async def _schedule(routes, rig):
     rng = rig.rng
     rig.network.latency = rng.choice([0.0001, 0.001, 0.01])
     rig.pool.latency = rng.choice([0.0001, 0.001, 0.02])
@@ -66,7 +68,7 @@ async def _schedule(rig):
 
     async def open_volume(name, *, read_only=False):
         disk = rig.pool.add(name, rng.randbytes(FIXED // 4) * 4)
-        return Volume(await opener.open(source(name), read_only=read_only), disk)
+        return Volume(await opener.open(source(name, routes), read_only=read_only), disk)
 
     base = await open_volume("base", read_only=True)
     volumes = [await open_volume(f"v{number}") for number in range(rng.choice([1, 1, 2, 3]))]

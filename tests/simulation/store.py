@@ -31,6 +31,8 @@ class Pool:
 class PoolStore(Store):
     """One target process's view of a Pool."""
 
+    identity = "simulated"
+
     def __init__(self, pool):
         self._pool, self._boot = pool, pool.power.boots
 

@@ -37,6 +37,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def uri_of(targets, name=""):
+    """A source that names several targets, or whatever else has a `.port` on loopback."""
+    return f"bass://{','.join(f'127.0.0.1:{target.port}' for target in targets)}/{name}"
+
+
 class Daemon:
     """A child process whose output goes to a pipe that is read on demand."""
 

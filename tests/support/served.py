@@ -17,7 +17,7 @@ async def served(store, access=None, *, port=0, tls=None):
     target = Target(Leases(store), access or Access())
     with bound_tcp(Address("127.0.0.1", port)) as listener:
         target.address = Address(*listener.getsockname())
-        target.source = lambda name: RemoteSource(target.address, name)
+        target.source = lambda name: RemoteSource((target.address,), name)
         server = await listen(target, listener, tls)
         try:
             yield target

@@ -4,27 +4,13 @@ import json
 import signal
 import socket
 import struct
-from http.client import HTTPConnection
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.lab import free_port
 from tests.support.libnbd import Client
+from tests.support.metrics import scrape, value
 from tests.support.programs import ROOT, run
-
-
-def scrape(port):
-    web = HTTPConnection("127.0.0.1", port)
-    web.request("GET", "/metrics")
-    families = text_string_to_metric_families(web.getresponse().read().decode())
-    web.close()
-    return [sample for family in families for sample in family.samples]
-
-
-def value(samples, name, **labels):
-    (found,) = (s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
-    return found
 
 
 @pytest.fixture

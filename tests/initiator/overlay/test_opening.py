@@ -125,7 +125,7 @@ async def test_a_target_flattens_layers_of_different_sizes_itself(lab, opener, i
     if into is None:
         await commit_overlay(opener, top)
         await write(opener, mid, model, 100, os.urandom(2 * MIB))
-    before = sum((session := opener.session(base.address)).wire_bytes)
+    before = sum((session := opener.session(*base.targets)).wire_bytes)
     if into is None:
         result = await commit_overlay(opener, mid)
     else:
