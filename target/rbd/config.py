@@ -87,10 +87,11 @@ def setting(cluster: Any, option: str) -> str:
 def explain_refusal(cluster: Any, config: Config, number: int) -> BasslineError:
     user, keyring = f"client.{config.user or 'admin'}", setting(cluster, "keyring")
     cure = "check --ceph-user and --ceph-keyring"
-    if number in (errno.EACCES, errno.EPERM):
-        return DeniedError(f"Ceph does not accept the key of {user} from {keyring}; {cure}")
-    if number in (errno.ENOENT, errno.ENOTSUP):
-        return DeniedError(f"found no key for {user} in {keyring}, or no monitor; {cure}")
+    if number in (errno.EACCES, errno.EPERM, errno.ENOTSUP):
+        readable = [path for path in keyring.split(",") if os.access(path, os.R_OK)]
+        if not (readable or setting(cluster, "key") or setting(cluster, "keyfile")):
+            return DeniedError(f"there is no key for {user}: cannot read {keyring}; {cure}")
+        return DeniedError(f"Ceph does not accept the key of {user}; {cure}")
     if number == errno.ETIMEDOUT:
         return unreachable(config)
     return StorageError(

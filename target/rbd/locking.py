@@ -45,7 +45,8 @@ def lock_of(image_id: str) -> Lock:
 
 
 def describe(locker: Locker) -> str:
-    return f"Ceph's {locker.client} at {locker.address.rpartition(':')[0]}"
+    host = locker.address.removeprefix("v1:").rpartition(":")[0]
+    return f"Ceph's {locker.client} at {host}"
 
 
 class Hold:

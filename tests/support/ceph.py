@@ -15,7 +15,7 @@ from contextlib import ExitStack, asynccontextmanager
 from bassline.target.rbd.config import Config
 from bassline.target.rbd.store import RbdStore
 from tests.support.lab import eventually, free_port
-from tests.support.programs import environment, require, run
+from tests.support.programs import attempt, environment, require, run
 
 POOL = "volumes"
 # Has the rights that docs/ceph.md asks for, and no more.
@@ -71,12 +71,15 @@ class Ceph(ExitStack):
             "osd_data": folder / "osd.$id",
             "osd_objectstore": "memstore",
             "memstore_device_bytes": 4 << 30,
+            "osd_heartbeat_interval": 1,
             "osd_op_queue": "wpq",  # the other one begins with a benchmark
             "osd_crush_chooseleaf_type": 0,
             "osd_pool_default_size": 2,
             "osd_pool_default_min_size": 1,
             "osd_client_watch_timeout": WATCH_SECONDS,
             "objecter_tick_interval": 1,
+            "objecter_timeout": 1,
+            "osd_pool_default_read_lease_ratio": 0.15,
             **settings,
         }
 
@@ -107,11 +110,14 @@ class Ceph(ExitStack):
         self.run("rbd", "namespace", "create", place := f"{POOL}/test{next(self._numbers)}")
         return place
 
+    def config(self, place, **settings):
+        conf = self.configuration(self.dir / f"{next(self._numbers)}.conf", **settings)
+        return Config(place, conf, USER)
+
     @asynccontextmanager
     async def store(self, place, **settings):
         """A store on the test's own event loop. It is a client of its own, as a target would be."""
-        conf = self.configuration(self.dir / f"{next(self._numbers)}.conf", **settings)
-        await (store := RbdStore(Config(place, conf, USER))).start()
+        await (store := RbdStore(self.config(place, **settings))).start()
         try:
             yield store
         finally:
@@ -165,8 +171,10 @@ class Ceph(ExitStack):
         self.run("ceph-osd", "-i", number, "--mkfs", "--osd-uuid", identity, "--no-mon-config")
 
     def _spawn(self, kind, name):
+        """Without its socket a daemon answers no query. The folder may be too deep for a path."""
         self.daemons[f"{kind}.{name}"] = subprocess.Popen(
-            [f"ceph-{kind}", "-f", "-i", str(name)],
+            [f"ceph-{kind}", "-f", "-i", str(name), "--admin-socket", f"{kind}.{name}.asok"],
+            cwd=self.dir,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -185,4 +193,7 @@ class Ceph(ExitStack):
         if not all(osd["up"] for osd in osds["osds"]):
             return False
         groups = (f"{osds['pools'][0]['pool']}.{number}" for number in range(8))
-        return all(self.ask("ceph", "pg", g, "query")["state"] == "active+clean" for g in groups)
+        answers = (attempt("ceph", "pg", group, "query", env=self.env) for group in groups)
+        return all(
+            not a.returncode and json.loads(a.stdout)["state"] == "active+clean" for a in answers
+        )

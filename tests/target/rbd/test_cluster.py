@@ -1,0 +1,174 @@
+"""Trouble in the cluster is a pause for initiators, and trouble at the start is one line."""
+
+import asyncio
+import signal
+from contextlib import contextmanager
+
+import pytest
+
+from bassline.common.errors import NoSpaceError, UnsupportedError
+from bassline.common.limits import MIB
+from bassline.initiator import Initiator, Settings
+from bassline.target.rbd import library
+from tests.support.ceph import POOL, USER, keyring_entry
+from tests.support.lab import eventually, free_port
+from tests.support.load import under_load
+from tests.support.programs import refused, run
+from tests.support.served import served
+
+
+@contextmanager
+def frozen(ceph):
+    osds = [daemon for name, daemon in ceph.daemons.items() if name.startswith("osd")]
+    for osd in osds:
+        osd.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for osd in osds:
+            osd.send_signal(signal.SIGCONT)
+
+
+@contextmanager
+def full(ceph):
+    def is_full():
+        return "full" in ceph.ask("ceph", "osd", "dump")["pools"][0]["flags_names"].split(",")
+
+    ceph.run("ceph", "tell", "osd.1", "injectfull", "full")
+    try:
+        eventually(is_full)
+        yield
+    finally:
+        ceph.run("ceph", "tell", "osd.1", "injectfull", "none")
+        eventually(lambda: not is_full())
+
+
+def blocklist_holder(ceph, image):
+    (locker,) = ceph.ask("rbd", "lock", "ls", image)
+    ceph.run("ceph", "osd", "blocklist", "add", locker["address"])
+
+
+def test_an_osd_dies_and_the_target_is_blocklisted_under_load(ceph, place, lab):
+    target, model = ceph.target(lab, place), bytearray(4 * MIB)
+    ceph.run("rbd", "create", f"{place}/v", "--size", "4M", "--object-size", "64K")
+    export = lab.export(target.uri("v"), "--cache", "none")
+    with under_load(export.uri, model) as let_it_work:
+        ceph.kill_osd(0)
+        try:
+            let_it_work()
+            assert ceph.ask("ceph", "osd", "stat")["num_up_osds"] == 2
+        finally:
+            ceph.revive_osd(0)
+        blocklist_holder(ceph, f"{place}/v")
+        target.wait_for_log("connected to Ceph again")
+    assert ceph.export(f"{place}/v") == model
+    assert (export.stop(), target.stop()) == (0, 0)
+    assert ceph.ask("rbd", "lock", "ls", f"{place}/v") == []
+
+
+async def test_an_idle_target_notices_that_it_is_blocklisted(ceph, place, store):
+    async with served(store) as target, Initiator() as initiator:
+        await initiator.create(uri := str(target.source("v")), MIB)
+        device = await initiator.open(uri)
+        (connection,) = target.connections
+        blocklist_holder(ceph, f"{place}/v")
+        await asyncio.to_thread(eventually, lambda: connection.failure)
+        assert "blocklisted" in str(connection.failure)
+        await device.write(0, b"again")
+    assert ceph.export(f"{place}/v").startswith(b"again")
+
+
+async def test_a_target_that_is_cut_off_drops_its_leases_and_comes_back(ceph, place):
+    async with (
+        ceph.store(place, osd_client_watch_timeout=2) as store,
+        served(store) as target,
+        Initiator(Settings(cache="none")) as initiator,
+    ):
+        await initiator.create(uri := str(target.source("v")), MIB)
+        device = await initiator.open(uri)
+        await device.write(0, b"before")
+        (connection,) = target.connections
+        with frozen(ceph):
+            writing = asyncio.ensure_future(device.write(0, b"during"))
+            await asyncio.to_thread(eventually, lambda: connection.failure)
+            assert "has not answered" in str(connection.failure)
+        await writing
+    assert ceph.export(f"{place}/v").startswith(b"during")
+
+
+def test_a_target_stops_although_the_cluster_is_silent(ceph, place, lab):
+    target = ceph.target(lab, place)
+    run("bassline", "volume", "create", target.uri("v"), "1M")
+    lab.export(target.uri("v"))
+    with frozen(ceph):
+        assert target.stop() == 0
+
+
+async def test_a_full_pool_is_an_error_and_can_be_emptied(ceph, store):
+    await store.create("v", 8 * MIB)
+    async with (await store.open("v", writable=True)).device as device:
+        await device.write(0, b"x" * MIB)
+        with full(ceph):
+            with pytest.raises(NoSpaceError):
+                await device.write(MIB, b"more")
+            await device.zero(0, 4 * MIB)
+        await device.write(MIB, b"more")
+
+
+def test_what_keeps_a_target_from_starting_is_one_line(ceph, tmp_path):
+    (wrong := tmp_path / "wrong.keyring").write_text(keyring_entry(f"client.{USER}"))
+    (garbage := tmp_path / "garbage").write_text("[global\nnot a setting")
+    ceph.run(
+        "ceph",
+        "auth",
+        "get-or-create",
+        "client.idle",
+        "mon",
+        "profile rbd",
+        "-o",
+        idle := tmp_path / "idle",
+    )
+    keyless = ceph.configuration(tmp_path / "keyless.conf", keyring=tmp_path / "absent")
+    pool = f"rbd:{POOL}"
+    for arguments, words in [
+        (["rbd:absent"], "no pool absent"),
+        ([f"{pool}/absent"], "no namespace absent"),
+        (["rbd:"], "write rbd:POOL"),
+        ([pool, "--ceph-user", USER, "--ceph-keyring", wrong], f"accept the key of client.{USER}"),
+        ([pool, "--ceph-user", "nobody"], "accept the key of client.nobody"),
+        ([pool, "--ceph-conf", keyless], "no key for client.admin"),
+        ([pool, "--ceph-user", "client.idle", "--ceph-keyring", idle], "profile rbd"),
+        ([pool, "--ceph-keyring", tmp_path / "absent"], "cannot read the keyring"),
+        ([pool, "--ceph-conf", tmp_path / "absent"], "cannot read Ceph's configuration"),
+        ([pool, "--ceph-conf", garbage], "not a Ceph configuration"),
+        ([pool, "--direct"], "for a folder"),
+        ([tmp_path, "--ceph-user", USER], "not for a folder"),
+    ]:
+        argv = "bassline-target", "serve", *arguments, "--listen", "127.0.0.1:0"
+        assert words in refused(*argv, env=ceph.env)
+
+
+def test_an_unreachable_cluster_is_one_line_and_can_be_interrupted(ceph, lab):
+    conf = ceph.configuration(lab.dir / "ceph.conf", mon_host=f"[v2:127.0.0.1:{free_port()}]")
+    argv = "bassline-target", "serve", "rbd:any", "--listen", "127.0.0.1:0", "--ceph-conf", conf
+    patient, interrupted = lab.spawn(*argv), lab.spawn(*argv)
+    eventually(
+        lambda: "msgr-worker" in run("sh", "-c", f"cat /proc/{interrupted.pid}/task/*/comm; true")
+    )
+    assert (interrupted.stop(), interrupted.log) == (0, "")
+    assert patient.wait() == 1
+    (line,) = patient.log.splitlines()
+    assert "cannot reach the Ceph pool any" in line
+
+
+def test_a_missing_library_names_its_package(monkeypatch):
+    monkeypatch.setattr(library, "LIBRARY", "libabsent.so.1")
+    with pytest.raises(UnsupportedError, match="install librbd1"):
+        library.ceph.__wrapped__()
+
+
+def test_a_folder_needs_no_ceph_whatever_it_is_called(lab):
+    (lab.dir / "rbd:x").mkdir()
+    target = lab.target(pool="./rbd:x", cwd=lab.dir)
+    with open(f"/proc/{target.pid}/maps") as maps:
+        assert "librbd" not in maps.read()

@@ -1,0 +1,122 @@
+"""The pool's operations, and what Ceph's own tools make of their results."""
+
+import asyncio
+import random
+
+import pytest
+
+from bassline.common.errors import (
+    BusyError,
+    ExistsError,
+    InvalidError,
+    NotFoundError,
+    UnsupportedError,
+)
+from bassline.common.limits import GIB, MAX_VOLUME_SIZE, MIB
+from bassline.target.store import NEVER_WRITTEN, Epoch
+
+
+async def look(store, name="v"):
+    """What a reader is told."""
+    volume = await store.open(name, writable=False)
+    async with volume.device as device:
+        return device.stamp, volume.modified_ns
+
+
+async def test_volumes_are_ordinary_images(ceph, place, store):
+    ceph.run("rbd", "create", f"{place}/theirs 50%", "--size", "1G")
+    await store.create(name := "vms/web@\udcff", 9 * MIB + 1)
+    async with (await store.open(name, writable=True)).device as device:
+        await device.write(5 * MIB, b"hello")
+    listed = [volume[:3] for volume in await store.volumes()]
+    assert listed == [("theirs 50%", GIB, 0), (name, 9 * MIB + 1, 4 * MIB)]
+    expected = (bytes(5 * MIB) + b"hello").ljust(9 * MIB + 1, b"\0")
+    assert ceph.export(f"{place}/vms%2Fweb%40%FF") == expected
+    await store.remove(name)
+    assert ceph.ask("rbd", "ls", place) == ["theirs 50%"]
+
+
+async def test_mistakes_are_named(ceph, place, store):
+    await store.create("v", 0)
+    with pytest.raises(ExistsError, match="v already exists"):
+        await store.create("v", MIB)
+    for request in store.info("w"), store.remove("w"), store.open("w", writable=False):
+        with pytest.raises(NotFoundError, match="no volume w"):
+            await request
+    with pytest.raises(InvalidError, match="more than an RBD image"):
+        await store.create("w", MAX_VOLUME_SIZE)
+    async with (await store.open("v", writable=True)).device as device:
+        with pytest.raises(InvalidError, match="more than an RBD image"):
+            await device.resize(MAX_VOLUME_SIZE)
+        assert device.size == 0
+    with pytest.raises(InvalidError, match="too long"):
+        await store.create("@" * 1024, MIB)
+    ceph.run("rbd", "snap", "create", f"{place}/v@monday")
+    with pytest.raises(BusyError, match="snapshots"):
+        await store.remove("v")
+
+
+async def test_a_copy_or_clone_does_not_inherit_the_writer(ceph, place, store):
+    await store.create("v", MIB)
+    volume = await store.open("v", writable=True)
+    await volume.write_epoch(epoch := Epoch(b"\1" * 16, b"\2" * 16))
+    await volume.device.close()
+    ceph.run("rbd", "cp", f"{place}/v", f"{place}/copy")
+    for name, writer in ("v", epoch.writer), ("copy", NEVER_WRITTEN.writer):
+        volume = await store.open(name, writable=False)
+        assert (await volume.read_epoch()).writer == writer
+        await volume.device.close()
+
+
+async def test_the_time_and_stamp_move_with_every_writer_that_changes_a_byte(store):
+    await store.create("v", MIB)
+    seen = [await look(store)]
+    for change in [lambda d: d.write(0, b"x"), lambda d: d.zero(0, 1), lambda d: d.trim(0, 9)]:
+        volume = await store.open("v", writable=True)
+        async with volume.device as device:
+            assert volume.modified_ns == seen[-1][1]
+            await change(device)
+        seen.append(await look(store))
+        assert seen[-1] == await look(store)
+        assert seen[-1][1] == volume.modified_ns > seen[-2][1]
+    assert len({stamp for stamp, _ in seen}) == len(seen)
+
+
+async def test_another_program_moves_the_stamp_however_soon_it_writes(ceph, place, store):
+    await store.create("v", MIB)
+    before, _ = await look(store)
+    ceph.run("qemu-io", "-f", "raw", "-c", "write 0 1", f"rbd:{place}/v")
+    assert (await look(store))[0] not in (before, None)
+
+
+async def test_an_image_that_anyone_can_write_unseen_has_no_stamp(ceph, place, store):
+    ceph.run("rbd", "create", f"{place}/v", "--size", "1M", "--image-feature", "layering")
+    assert (await look(store))[0] is None
+
+
+async def test_a_cache_in_the_configuration_is_ignored_and_one_on_the_image_refused(ceph, place):
+    settings = {"rbd_cache_policy": "writeback", "rbd_cache_writethrough_until_flush": "false"}
+    async with ceph.store(place, rbd_cache="true", rbd_cache_max_dirty_age=60, **settings) as store:
+        await store.create("v", 5)
+        async with (await store.open("v", writable=True)).device as device:
+            await device.write(0, b"hello")
+            assert ceph.export(f"{place}/v") == b"hello"
+        ceph.run("rbd", "config", "image", "set", f"{place}/v", "rbd_cache", "true")
+        with pytest.raises(UnsupportedError, match="sets rbd_cache to true"):
+            await store.open("v", writable=True)
+
+
+async def test_overlapping_changes_land_and_return_in_order(store):
+    async def change(number, offset, length):
+        data = bytes([number]) * length if number % 3 else bytes(length)
+        model[offset : offset + length] = data
+        await (device.write(offset, data) if number % 3 else device.zero(offset, length))
+        returned.append(number)
+
+    await store.create("v", 8 * MIB)
+    model, returned, rng = bytearray(8 * MIB), [], random.Random(1)
+    async with (await store.open("v", writable=True)).device as device:
+        starts = (rng.randint(1, 50_000) for _ in range(60))
+        await asyncio.gather(*(change(n, 4 * MIB - at, 50_001) for n, at in enumerate(starts)))
+        assert await device.read(0, 8 * MIB) == model
+    assert returned == list(range(60))
