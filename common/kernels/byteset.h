@@ -1,15 +1,24 @@
-/* A set of the bytes of one page: a bit each. Most sets are empty or full, which `state` says
- * alone, so that the bits of such pages are never touched and take no memory. */
+/* A set of the bytes of one page. Most sets are empty, full or one run, which the outline says
+ * alone. Only the others take a bit for each byte, so the rest never touch that memory. */
 #pragma once
+
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
 
 #include "table.h"
 
 enum { PAGE = 4096, WORDS = PAGE / 64 };
 
-enum coverage { NONE, SOME, ALL };
+enum coverage { NONE, RUN, BITS, ALL };
+
+struct outline {
+    uint16_t start, end; /* of a RUN */
+    uint8_t state;
+};
 
 struct byteset {
-    uint8_t *state;
+    struct outline *outline;
     uint64_t *words;
 };
 
@@ -26,15 +35,24 @@ static inline uint64_t word_mask(size_t index, size_t start, size_t end)
 
 static inline uint64_t byteset_word(struct byteset set, size_t index)
 {
-    return *set.state == SOME ? set.words[index] : *set.state == ALL ? UINT64_MAX : 0;
+    struct outline outline = *set.outline;
+    if (outline.state == BITS)
+        return set.words[index];
+    if (outline.state == RUN && outline.start < index * 64 + 64 && index * 64 < outline.end)
+        return word_mask(index, outline.start, outline.end);
+    return outline.state == ALL ? UINT64_MAX : 0;
 }
 
 /* Spells the set out in its words, for a caller that will change them. */
 static inline void byteset_expand(struct byteset set)
 {
-    if (*set.state != SOME)
-        memset(set.words, *set.state == ALL ? 0xff : 0, WORDS * sizeof *set.words);
-    *set.state = SOME;
+    struct outline outline = *set.outline;
+    if (outline.state != BITS)
+        memset(set.words, outline.state == ALL ? 0xff : 0, WORDS * sizeof *set.words);
+    if (outline.state == RUN)
+        for (size_t index = outline.start / 64; index * 64 < outline.end; index++)
+            set.words[index] = word_mask(index, outline.start, outline.end);
+    set.outline->state = BITS;
 }
 
 static inline void byteset_shrink(struct byteset set)
@@ -44,15 +62,27 @@ static inline void byteset_shrink(struct byteset set)
         any |= set.words[index];
         all &= set.words[index];
     }
-    *set.state = !any ? NONE : all == UINT64_MAX ? ALL : SOME;
+    set.outline->state = !any ? NONE : all == UINT64_MAX ? ALL : BITS;
 }
 
 /* Puts the bytes of [start, end) into the set, or takes them out. */
 static inline void byteset_assign(struct byteset set, size_t start, size_t end, bool member)
 {
+    struct outline *outline = set.outline;
     enum coverage goal = member ? ALL : NONE;
-    if (*set.state == goal || end - start == PAGE) {
-        *set.state = goal;
+    if (start == end)
+        return;
+    if (member && outline->state == RUN && start <= outline->end && outline->start <= end) {
+        start = least(start, outline->start);
+        end = end > outline->end ? end : outline->end;
+        outline->state = NONE;
+    }
+    if (outline->state == goal || end - start == PAGE) {
+        outline->state = goal;
+        return;
+    }
+    if (outline->state == NONE) {
+        *outline = (struct outline){start, end, RUN};
         return;
     }
     byteset_expand(set);
@@ -66,8 +96,15 @@ static inline void byteset_assign(struct byteset set, size_t start, size_t end, 
 /* The first byte in [start, end) that is in the set, or that is not; `end` if there is none. */
 static inline size_t byteset_find(struct byteset set, size_t start, size_t end, bool member)
 {
-    if (*set.state != SOME)
-        return (*set.state == ALL) == member ? start : end;
+    struct outline outline = *set.outline;
+    if (outline.state == RUN) {
+        if (member == (outline.start <= start && start < outline.end))
+            return start;
+        return member ? (start < outline.start ? least(outline.start, end) : end)
+                      : least(outline.end, end);
+    }
+    if (outline.state != BITS)
+        return (outline.state == ALL) == member ? start : end;
     for (size_t index = start / 64; index * 64 < end; index++) {
         uint64_t word = member ? set.words[index] : ~set.words[index];
         if ((word &= word_mask(index, start, end)))
@@ -87,6 +124,13 @@ static inline uint64_t differing(const uint8_t *a, const uint8_t *b, size_t coun
     const uint64_t low7 = UINT64_C(0x7f7f7f7f7f7f7f7f);
     uint64_t bits = 0;
     size_t at = 0;
+#ifdef __SSE2__
+    for (; at + 16 <= count; at += 16) {
+        __m128i left = _mm_loadu_si128((const void *)(a + at));
+        __m128i right = _mm_loadu_si128((const void *)(b + at));
+        bits |= (uint64_t)(_mm_movemask_epi8(_mm_cmpeq_epi8(left, right)) ^ 0xffff) << at;
+    }
+#endif
     for (; at + 8 <= count; at += 8) {
         uint64_t left, right;
         memcpy(&left, a + at, 8);

@@ -85,8 +85,10 @@ uint64_t shelf_dirty_bytes(const struct shelf *shelf)
     uint64_t total = 0;
     for (struct link *link = shelf->dirty.next; link != &shelf->dirty; link = link->next) {
         struct byteset dirty = dirty_of(shelf->pages, (struct slot *)link);
-        if (*dirty.state == ALL)
+        if (dirty.outline->state == ALL)
             total += PAGE;
+        else if (dirty.outline->state == RUN)
+            total += dirty.outline->end - dirty.outline->start;
         else
             for (size_t index = 0; index < WORDS; index++)
                 total += __builtin_popcountll(dirty.words[index]);
@@ -101,7 +103,8 @@ static void mark_changes(struct pages *pages, struct slot *slot, struct piece pi
                          const uint8_t *data)
 {
     struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
-    if (slot->valid == NONE || slot->dirty == ALL) {
+    bool nothing_to_compare = byteset_find(valid, piece.start, piece.end, true) == piece.end;
+    if (nothing_to_compare || byteset_covers(dirty, piece.start, piece.end)) {
         byteset_assign(dirty, piece.start, piece.end, true);
         return;
     }
@@ -199,7 +202,7 @@ void shelf_discard(struct shelf *shelf, uint64_t offset, uint64_t length, bool k
             byteset_assign(valid, start, end, false);
             byteset_assign(dirty, start, end, false);
         }
-        if (slot->valid == NONE && !slot->pins && !slot->sending)
+        if (slot->valid.state == NONE && !slot->pins && !slot->sending)
             vacate(slot);
         check_in(pages, slot);
     }

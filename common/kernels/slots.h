@@ -21,7 +21,7 @@ struct slot {
     struct shelf *shelf; /* NULL while the slot holds no page */
     uint64_t number;
     uint32_t pins;
-    uint8_t valid, dirty;
+    struct outline valid, dirty;
     bool fetching, sending;
 };
 
@@ -90,13 +90,13 @@ static inline struct byteset dirty_of(const struct pages *pages, struct slot *sl
     return (struct byteset){&slot->dirty, pages->bits[slot - pages->slots].dirty};
 }
 
-static inline bool is_unclean(const struct slot *slot) { return slot->dirty || slot->sending; }
+static inline bool is_unclean(const struct slot *slot) { return slot->dirty.state || slot->sending; }
 
 /* A slot's state changes only between check_out() and check_in(), which keep lists and counts. */
 static inline void check_out(struct pages *pages, struct slot *slot)
 {
     pages->unclean -= is_unclean(slot);
-    if (slot->dirty) {
+    if (slot->dirty.state) {
         pages->dirty--;
         slot->shelf->dirty_count--;
     } else if (!slot->sending && !slot->pins) {
@@ -112,7 +112,7 @@ static inline void check_in(struct pages *pages, struct slot *slot)
 {
     struct link *before;
     pages->unclean += is_unclean(slot);
-    if (slot->dirty) {
+    if (slot->dirty.state) {
         pages->dirty++;
         slot->shelf->dirty_count++;
         before = &slot->shelf->dirty;

@@ -21,7 +21,8 @@ static size_t count_pages(const void *table, size_t table_size)
 
 static void list_holes(struct shelf *shelf, struct slot *slot, void *missing, size_t *size)
 {
-    size_t length = page_length(shelf, slot->number), step = slot->valid == SOME ? SUB_BLOCK : PAGE;
+    size_t length = page_length(shelf, slot->number);
+    size_t step = slot->valid.state == NONE || slot->valid.state == ALL ? PAGE : SUB_BLOCK;
     for (size_t start = 0; start < length; start += step) {
         size_t end = least(start + step, length);
         if (!byteset_covers(valid_of(shelf->pages, slot), start, end)) {
@@ -169,7 +170,7 @@ size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t cou
     for (; taken < count && data_room >= PAGE && table_room - *table_size >= PAGE / 2 * ENTRY;
          taken++) {
         struct slot *slot = find(shelf, numbers[taken]);
-        if (!slot || !slot->dirty || slot->sending)
+        if (!slot || !slot->dirty.state || slot->sending)
             continue;
         struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
         size_t start = 0;
@@ -180,7 +181,7 @@ size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t cou
             start = end;
         }
         check_out(pages, slot);
-        slot->dirty = NONE;
+        slot->dirty.state = NONE;
         slot->sending = true;
         check_in(pages, slot);
     }

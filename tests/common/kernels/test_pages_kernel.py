@@ -1,6 +1,8 @@
 import random
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from bassline.common.kernels import ffi, lib
 from tests.common.kernels.oracles import ENTRY, PAGE, check_pages, pairs_in, sized, table_of
@@ -46,6 +48,30 @@ def held(shelf):
 @pytest.mark.parametrize("seed", range(12))
 def test_shelves_agree_with_the_oracle(seed):
     check_pages(random.Random(seed), steps=100)
+
+
+EDGES = st.sampled_from([0, 1, 63, 64, 65, 511, 512, 513, 1024, PAGE - 1, PAGE])
+SPANS = st.lists(EDGES, min_size=2, max_size=2, unique=True).map(sorted)
+
+
+@given(st.lists(st.tuples(st.booleans(), SPANS), max_size=6))
+def test_runs_that_touch_or_nearly_touch_are_joined_and_split_exactly(steps):
+    pages, held_bytes = lib.pages_new(4, 3), set()
+    shelf = lib.shelf_new(pages, SIZE, False)
+    for number, (writing, (start, end)) in enumerate(steps):
+        if writing:
+            lib.shelf_write(shelf, start, *sized(bytes([number]) * (end - start)))
+            held_bytes |= set(range(start, end))
+        else:
+            lib.shelf_discard(shelf, start, end - start, False)
+            held_bytes -= set(range(start, end))
+    assert {at for at in range(PAGE) if lib.shelf_read(shelf, at, ffi.NULL, 1)} == held_bytes
+    assert lib.shelf_dirty_bytes(shelf) == len(held_bytes)
+    sent = begin_send(shelf, [0])[1]
+    assert {at for start, size in sent for at in range(start, start + size)} == held_bytes
+    lib.shelf_resize(shelf, 0)
+    lib.shelf_free(shelf)
+    lib.pages_free(pages)
 
 
 def test_the_clean_page_that_was_used_longest_ago_is_evicted(shelf):
