@@ -25,6 +25,11 @@ class Inbox:
     def __len__(self) -> int:
         return self._end - self._start + self._filled
 
+    @property
+    def lacking(self) -> int:
+        """How much more of a large payload must come before a parser has anything to do."""
+        return 0 if self._payload is None else len(self._payload) - self._filled
+
     def space(self) -> memoryview:
         """Where the next bytes go. It is never empty."""
         if self._payload is not None and self._filled < len(self._payload):
@@ -68,6 +73,10 @@ class Inbox:
             self._payload[: self._filled] = self._view[start : self._end]
             self._start = self._end
         return None
+
+    def peek(self) -> memoryview:
+        """What is waiting, lent until the next `space()`. Not while a payload is half taken."""
+        return self._view[self._start : self._end]
 
     def skip(self, size: int) -> int:
         """Drops up to `size` bytes, and says how many."""

@@ -126,10 +126,17 @@ size_t chain_run(const uint64_t *map, size_t count, unsigned granule_bits);
 
 /* sparse.c */
 
+/* Whether eight zeros lie at any of so many places. */
+bool sparse_probe(const void *data, size_t size, unsigned probes);
 /* Returns the packed size, or SIZE_MAX if that is over `room`. With NULL it only measures. */
 size_t sparse_pack(const void *data, size_t size, void *packed, size_t room);
 /* False unless the records are whole and make exactly `size` bytes. */
 bool sparse_unpack(const void *packed, size_t packed_size, void *data, size_t size);
+
+/* sockets.c */
+
+/* A TCP socket counts as readable only with so many bytes, or at its end. False on failure. */
+bool socket_wake_at(int fd, int count);
 
 /* hash.c: a table is a whole number of shards of 4096 bytes. */
 

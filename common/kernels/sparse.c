@@ -32,6 +32,17 @@ static struct run next_zeros(const uint8_t *data, size_t from, size_t size)
     return (struct run){size, size};
 }
 
+/* The probes step by the golden ratio, which spreads them evenly over any period in the data. */
+bool sparse_probe(const void *data, size_t size, unsigned probes)
+{
+    uint64_t word = 1;
+    if (size < 8 || size > UINT32_MAX)
+        return false;
+    for (uint32_t share = 0; probes-- && word; share += UINT32_C(0x9e3779b9))
+        memcpy(&word, (const uint8_t *)data + ((uint64_t)share * (size - 7) >> 32), 8);
+    return !word;
+}
+
 size_t sparse_pack(const void *data, size_t size, void *packed, size_t room)
 {
     size_t used = 0;

@@ -3,10 +3,14 @@
 import asyncio
 
 from bassline.common.errors import LinkError
-from bassline.common.limits import LOGIN_SECONDS
+from bassline.common.kernels import lib
+from bassline.common.limits import KIB, LOGIN_SECONDS
 from bassline.common.stream import Stream
 from bassline.common.wire.frames import MAX_PAYLOAD, Codec, Frame, Op
 from bassline.common.wire.login import Terms
+
+# While a payload lacks more than this, the kernel gathers the rest and wakes us once.
+_WORTH_GATHERING = 64 * KIB
 
 
 class Link(Stream):
@@ -21,9 +25,15 @@ class Link(Stream):
         """How many seconds of silence mean that the peer is dead."""
         self._patience = patience
         self._sent_at_last_tick = 0
+        self._descriptor: int | None = None
+        """The socket's, if the inbox gets its bytes as they are."""
+        self._gathering, self._gathering_since = 0, 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        handle = transport.get_extra_info("socket")
+        if handle is not None and transport.get_extra_info("sslcontext") is None:
+            self._descriptor = handle.fileno()
         overdue = LinkError(f"login took more than {LOGIN_SECONDS:g} s")
         self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
 
@@ -45,6 +55,21 @@ class Link(Stream):
         else:
             self.send(header)
 
+    def buffer_updated(self, nbytes: int) -> None:
+        super().buffer_updated(nbytes)
+        if nbytes < self._gathering:  # they may have waited since then, and vouch for no more
+            self.heard_at = self._gathering_since
+        if (lacking := self.inbox.lacking) > _WORTH_GATHERING and self._wake_at(lacking):
+            self._gathering, self._gathering_since = lacking, self.loop.time()
+        elif self._gathering:
+            self._gathering = 0
+            self._wake_at(1)
+
+    def _wake_at(self, count: int) -> bool:
+        if self._descriptor is None or self.transport.is_closing():
+            return False
+        return bool(lib.socket_wake_at(self._descriptor, count))
+
     def ended(self, failure: LinkError) -> None:
         self._timer.cancel()
 
@@ -58,6 +83,8 @@ class Link(Stream):
         if self.loop.time() - self.heard_at > self.lapse:
             self.abort(LinkError(f"nothing was heard for {self.lapse:g} s"))
             return
+        if self._gathering:  # on a slow link, part of a payload is all the sign of life there is
+            self._wake_at(1)
         if self.bytes_sent == self._sent_at_last_tick and not self.congested:
             self.send_frame(Frame(Op.KEEPALIVE), 0)
             self.push()

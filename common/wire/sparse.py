@@ -7,15 +7,22 @@ read. Most of what it writes there is padding.
 from bassline.common.buffers import scratch
 from bassline.common.errors import InvalidError
 from bassline.common.kernels import ffi, lib
+from bassline.common.limits import KIB
 from bassline.common.segments import Buffer
 
 # Packing and unpacking are a copy each, which must save this share, and this many bytes, to pay.
 _SHARE_SAVED, _BYTES_SAVED = 8, 64
+# Where an eighth is zeros, some sixteen of these hit them. Looking at all of a megabyte costs half
+# as much as its digest.
+_PROBES = 128
+_WORTH_PROBING = 64 * KIB
 
 
 def pack(data: Buffer) -> bytearray | None:
     """None if it has too few zeros."""
     pointer, size = ffi.from_buffer(data), len(data)
+    if size >= _WORTH_PROBING and not lib.sparse_probe(pointer, size, _PROBES):
+        return None
     room = max(size - max(size // _SHARE_SAVED, _BYTES_SAVED), 0)
     if (needed := lib.sparse_pack(pointer, size, ffi.NULL, room)) > room:
         return None

@@ -55,3 +55,17 @@ def test_data_is_packed_only_where_that_pays():
     assert len(packed) == 10
     with pytest.raises(InvalidError):
         sparse.unpack(packed, 4097)
+
+
+@pytest.mark.parametrize("period", [512, 4096, 8192, 65536, 1 << 20])
+def test_probing_finds_zeros_that_are_worth_packing_whatever_their_period(period):
+    for start in range(0, period, period // 8):
+        unit = (b"x" * start + bytes(period // 8)).ljust(period, b"x")
+        data = unit * ((1 << 20) // period)
+        assert lib.sparse_probe(exact(data), len(data), 128)
+
+
+@pytest.mark.parametrize("size", [0, 7, 8, 9, 5000])
+def test_probing_stays_inside_its_data(size):
+    assert not lib.sparse_probe(exact(b"x" * size), size, 20_000)
+    assert lib.sparse_probe(exact(bytes(size)), size, 1) == (size >= 8)
