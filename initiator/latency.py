@@ -15,10 +15,10 @@ class Histogram:
         self.buckets = [0] * _BUCKETS
         self.total_ns = 0
 
-    def record(self, ns: int) -> None:
-        self.total_ns += ns
+    def record(self, ns: int, count: int = 1) -> None:
+        self.total_ns += ns * count
         shift = (ns >> _BITS + 1).bit_length()
-        self.buckets[(shift << _BITS) + (ns >> shift)] += 1
+        self.buckets[(shift << _BITS) + (ns >> shift)] += count
 
     @property
     def count(self) -> int:

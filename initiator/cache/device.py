@@ -19,6 +19,7 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from itertools import compress, takewhile
 
 from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
@@ -29,6 +30,7 @@ from bassline.common.layer import Layer
 from bassline.common.limits import KIB, MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer, Segments
+from bassline.initiator.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.cache.backlog import Backlog
 from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
@@ -43,7 +45,7 @@ _UNCLEAN_PER_MAP = 1024
 _BULK = 256 * KIB
 
 
-class CachedDevice(Layer):
+class CachedDevice(Layer, TakesBursts):
     whole_pages = False
 
     def __init__(
@@ -57,6 +59,8 @@ class CachedDevice(Layer):
         self._fetcher = Fetcher(lower, self._shelf, memory, self._transfers)
         self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
         self._reads, self._writes = Streams(), Streams()
+        self._near = type(lower).read_now is not Device.read_now
+        """Whether the device below may have bytes at hand."""
         self._backlog = Backlog(self._store, memory)
         self._hits = self._misses = self._offline_writes = 0
         self._doubts = self._doubts_reported = self._misses_before_flush = 0
@@ -86,14 +90,40 @@ class CachedDevice(Layer):
             if self._reads_around(stream, offset, length):
                 self._misses += 1
                 return await self.lower.read(offset, length)
-            if (ahead := stream.advise(offset, length, 2 * self._memory.piece)) is not None:
-                self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
+            self._read_ahead(stream, offset, length)
         if hit:
             self._hits += 1
         else:
             self._misses += 1
             await self._fetcher.fetch(offset, length, data)
         return data
+
+    async def read_burst(self, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]) -> None:
+        if self.closed or not self.lower.online:
+            decline(tags, answer)
+            return
+        found, follow = self._shelf.read_each(ranges), self._reads.follow
+        misses = found.count(None)
+        self._hits += len(found) - misses
+        self._misses += misses
+        for index, (offset, length) in enumerate(ranges):
+            near_miss = self._near and found[index] is None
+            if near_miss and self._read_through(offset, data := bytearray(length)):
+                found[index] = data
+            elif (stream := follow(offset, length)) is not None:
+                self._read_ahead(stream, offset, length)
+        if all(found):
+            answer(tags, found)
+            return
+        holes = [data is None for data in found]
+        if any(found):
+            answer(list(compress(tags, found)), list(filter(None, found)))
+        found = await self._fetcher.fetch_each(list(compress(ranges, holes)))
+        answer(list(compress(tags, holes)), found)
+
+    def _read_ahead(self, stream: Stream, offset: int, length: int) -> None:
+        if (ahead := stream.advise(offset, length, 2 * self._memory.piece)) is not None:
+            self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
 
     def _read_through(self, offset: int, data: bytearray) -> bool:
         """What the kernel has at hand is not worth keeping twice, nor reading ahead of."""
@@ -139,6 +169,16 @@ class CachedDevice(Layer):
                 await self._store_in_turn(offset, memoryview(data))
         elif (taken := 0 if self._backlog.waiting else self._store(offset, data)) < len(data):
             await self._store_in_turn(offset + taken, memoryview(data)[taken:])
+
+    def write_burst(self, writes: Writes) -> int:
+        if self.closed or self.read_only or self._backlog.waiting or not self.lower.online:
+            return 0
+        if self._order.claims:
+            touches = self._order.touches
+            writes = list(takewhile(lambda w: not touches(w[0], w[0] + len(w[1])), writes))
+        count = self._shelf.write_each(writes)
+        self.write_back.note_write()
+        return count
 
     def _store(self, offset: int, data: Buffer) -> int:
         taken = self._shelf.write(offset, data)

@@ -6,15 +6,20 @@ bytes go only where no valid byte is.
 """
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import TypeVar
 
 from bassline.common.device import Device
-from bassline.common.eager import Waiters, launch, run_all
+from bassline.common.eager import Waiters, detach, launch, run_all
 from bassline.common.errors import BasslineError
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Segments, chunks
+from bassline.initiator.bursts import Found, Ranges
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.pages import PAGE, Shelf, page_count
+
+T = TypeVar("T")
 
 # Of one read that is larger than a piece.
 _PIECES_AT_ONCE = 4
@@ -31,6 +36,7 @@ class Fetcher:
     ) -> None:
         self._lower, self._shelf, self._memory, self._transfers = lower, shelf, memory, transfers
         self._loop = asyncio.get_running_loop()
+        self._most_pages = memory.piece // PAGE + 1  # a piece at any alignment
         self._unanswered = 0
         self._misses: list[_Want] = []
         self._arrivals: dict[Segments, Waiters] = {}
@@ -54,6 +60,18 @@ class Fetcher:
         )
         await run_all(wants, _PIECES_AT_ONCE)
 
+    async def fetch_each(self, ranges: Ranges) -> Found:
+        """A burst is a batch already, so it does not wait for the end of the turn."""
+        pages = sum([(offset % PAGE + length - 1) // PAGE + 1 for offset, length in ranges])
+        if pages > self._most_pages and (half := len(ranges) // 2):
+            first, second = (detach(self.fetch_each(r)) for r in (ranges[:half], ranges[half:]))
+            return await first + await second
+        try:
+            read = partial(self._shelf.read_each, ranges)
+            return await self._fill(Segments.of(ranges), pages, read)
+        except BasslineError:
+            return [None] * len(ranges)
+
     def read_ahead(self, offset: int, length: int) -> None:
         """Fetches in the background, behind the misses of this turn and in requests of its own."""
         for at, size in chunks(offset, length, self._memory.piece):
@@ -74,12 +92,11 @@ class Fetcher:
 
     def _dispatch(self) -> None:
         misses, self._misses = self._misses, []
-        limit = self._memory.piece // PAGE + 1  # a piece at any alignment
         batch: list[_Want] = []
         pages = 0
         for want in misses:
             count = page_count(want[0], want[1])
-            if pages + count > limit:
+            if pages + count > self._most_pages:
                 launch(self._fetch_batch(batch, pages))
                 batch, pages = [], 0
             batch.append(want)
@@ -91,14 +108,8 @@ class Fetcher:
 
     async def _fetch_batch(self, batch: list[_Want], pages: int) -> None:
         wanted = Segments.of([want[:2] for want in batch])
-        start, end = wanted.start // PAGE * PAGE, wanted.end + -wanted.end % PAGE
         try:
-            async with self._transfers.shared(start, end, wanted):
-                await self._memory.pins.take(pages)
-                try:
-                    unserved = await self._fill(batch, wanted, pages)
-                finally:
-                    self._memory.pins.give(pages)
+            unserved = await self._fill(wanted, pages, partial(self._serve, batch))
         except BasslineError as error:
             unserved = batch
             if len(batch) == 1:
@@ -110,29 +121,38 @@ class Fetcher:
         for want in unserved:
             self._fetch_alone(want)
 
-    async def _fill(self, batch: list[_Want], wanted: Segments, pages: int) -> list[_Want]:
+    def _serve(self, batch: list[_Want]) -> list[_Want]:
         """Gives the wants that relied on another fetch which then failed."""
-        shelf = self._shelf
-        missing, shared = shelf.begin_fetch(wanted, pages)
-        try:
-            earlier = self._overlapping(wanted) if shared else []
-            if missing.total:
-                await self._bring(missing)
-            for arrival in earlier:
-                await arrival
-            unserved = []
-            for want in batch:
-                offset, length, into, done = want
-                if done is None:
-                    continue
-                if shelf.holds(offset, length) if into is None else shelf.read_into(offset, into):
-                    self._unanswered -= 1
-                    done.set_result(None)
-                else:
-                    unserved.append(want)
-            return unserved
-        finally:
-            shelf.unpin(wanted)
+        shelf, unserved = self._shelf, []
+        for want in batch:
+            offset, length, into, done = want
+            if done is None:
+                continue
+            if shelf.holds(offset, length) if into is None else shelf.read_into(offset, into):
+                self._unanswered -= 1
+                done.set_result(None)
+            else:
+                unserved.append(want)
+        return unserved
+
+    async def _fill(self, wanted: Segments, pages: int, use: Callable[[], T]) -> T:
+        """Calls `use` once the missing bytes have come, while their pages are still pinned."""
+        start, end = wanted.start // PAGE * PAGE, wanted.end + -wanted.end % PAGE
+        async with self._transfers.shared(start, end, wanted):
+            await self._memory.pins.take(pages)
+            try:
+                missing, shared = self._shelf.begin_fetch(wanted, pages)
+                try:
+                    earlier = self._overlapping(wanted) if shared else []
+                    if missing.total:
+                        await self._bring(missing)
+                    for arrival in earlier:
+                        await arrival
+                    return use()
+                finally:
+                    self._shelf.unpin(wanted)
+            finally:
+                self._memory.pins.give(pages)
 
     def _overlapping(self, wanted: Segments) -> list[asyncio.Future[None]]:
         return [

@@ -11,6 +11,7 @@ from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_SEGMENTS
 from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.common.sizes import format_size
+from bassline.initiator.bursts import Found, Ranges, Writes
 
 PAGE = 4096
 
@@ -85,6 +86,28 @@ class Shelf:
     def write(self, offset: int, data: Buffer) -> int:
         taken: int = lib.shelf_write(self._shelf, offset, ffi.from_buffer(data), len(data))
         return taken
+
+    def write_each(self, writes: Writes) -> int:
+        """How many it took whole."""
+        shelf, write, pointer = self._shelf, lib.shelf_write, ffi.from_buffer
+        for count, (offset, data) in enumerate(writes):
+            if write(shelf, offset, pointer(data), size := len(data)) < size:
+                return count
+        return len(writes)
+
+    def read_each(self, ranges: Ranges) -> Found:
+        shelf, read, pointer = self._shelf, lib.shelf_read, ffi.from_buffer
+        found: Found = []
+        spare = bytearray()
+        for offset, length in ranges:
+            if len(spare) != length:
+                into = pointer(spare := bytearray(length))
+            if read(shelf, offset, into, length):
+                found.append(spare)
+                spare = bytearray()
+            else:
+                found.append(None)
+        return found
 
     def read_into(self, offset: int, data: bytearray | memoryview) -> bool:
         hit: bool = lib.shelf_read(self._shelf, offset, ffi.from_buffer(data), len(data))

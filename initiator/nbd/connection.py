@@ -30,7 +30,9 @@ from bassline.common.limits import (
 )
 from bassline.common.segments import Buffer
 from bassline.common.stream import Stream
+from bassline.initiator.bursts import TakesBursts
 from bassline.initiator.nbd import protocol as nbd
+from bassline.initiator.nbd.bursts import Bursts
 from bassline.initiator.nbd.commands import Commands
 from bassline.initiator.nbd.handshake import Handshake, Step
 from bassline.initiator.nbd.polling import Poller
@@ -63,6 +65,7 @@ class Connection(Stream):
         self._server = server
         self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
         self._commands: Commands | None = None
+        self._bursts: Bursts | None = None
         self._on_hold = self._leaving = self._hung_up = False
         self._upgrade: asyncio.Task[None] | None = None
         # The request whose header has been read: its share of memory, and the payload to drop.
@@ -124,12 +127,13 @@ class Connection(Stream):
             self._upgrade = asyncio.create_task(self._start_tls())
         elif step is Step.TRANSMIT:
             self._timer.cancel()
+            device, activity = self._server.device, self._server.activity
+            structured, allocation = self._handshake.structured, self._handshake.allocation
             self._commands = Commands(
-                self._server.device,
-                self._server.activity,
-                structured=self._handshake.structured,
-                allocation=self._handshake.allocation,
+                device, activity, structured=structured, allocation=allocation
             )
+            if isinstance(device, TakesBursts):
+                self._bursts = Bursts(self, device, activity, structured=structured)
 
     async def _start_tls(self) -> None:
         assert self._server.tls is not None
@@ -146,9 +150,14 @@ class Connection(Stream):
             self.go_on_over(secure)
 
     def _parse_requests(self, commands: Commands) -> bool:
-        inbox, arrival, count = self.inbox, perf_counter_ns(), 0
+        inbox, bursts, arrival, count = self.inbox, self._bursts, perf_counter_ns(), 0
         while not (self._on_hold or self.congested or self._in_flight >= self._depth):
             if (request := self._request) is None:
+                if bursts and inbox and (burst := self._next_burst()):
+                    commands.changed |= bool(burst.writes)
+                    bursts.serve(burst, arrival)
+                    count += len(burst.reads) + len(burst.writes)
+                    continue
                 if (request := nbd.decode_request(inbox)) is None:
                     if count == 1 and not self._in_flight:
                         self.push()
@@ -173,6 +182,23 @@ class Connection(Stream):
             launch(self._serve(commands, request, payload, share, arrival))
             count += 1
         return False
+
+    def _next_burst(self) -> nbd.Burst | None:
+        """Requests that need no shared memory, even if each then has to be served alone."""
+        count, room = self._depth - self._in_flight, self._allowance - self._bytes_in_flight
+        return nbd.decode_burst(self.inbox, self._server.device.size, count, room, _REQUEST_COST)
+
+    def serve_alone(self, request: nbd.Request, payload: Buffer, arrival: int) -> None:
+        assert self._commands is not None
+        launch(self._serve(self._commands, request, payload, 0, arrival))
+
+    def count_reads(self, count: int, total: int) -> None:
+        self._in_flight += count
+        self._bytes_in_flight += count * _REQUEST_COST + total
+        if self._leaving and not self._in_flight:
+            self._idle.wake()
+        if count < 0 and not self.reading:
+            self.proceed()
 
     def _find_memory(self, request: nbd.Request) -> None:
         _, _, command, _, _, length = request

@@ -2,10 +2,13 @@
 
 import errno
 import struct
+from typing import NamedTuple
 
 from bassline.common.device import Extent
 from bassline.common.errors import BasslineError, ProtocolError
 from bassline.common.inbox import Inbox
+from bassline.common.segments import Buffer
+from bassline.initiator.bursts import MAX_BURST_RANGE
 
 # The handshake.
 
@@ -81,6 +84,42 @@ def decode_request(inbox: Inbox) -> Request | None:
     if request is not None and request[0] != _REQUEST_MAGIC:
         raise ProtocolError("a request does not start with NBD's magic number")
     return request
+
+
+class Burst(NamedTuple):
+    """Reads and writes that are small, whole and without a flag."""
+
+    reads: list[Request]
+    ranges: list[tuple[int, int]]
+    writes: list[Request]
+    payloads: list[tuple[int, Buffer]]
+    """With their offsets. The inbox only lends them."""
+
+
+def decode_burst(inbox: Inbox, size: int, count: int, room: int, cost: int) -> Burst | None:
+    """Takes up to `count` that end by `size` and fit `room`, at their length plus `cost` each."""
+    reads, ranges, writes, payloads = burst = Burst([], [], [], [])
+    view, unpack, header = inbox.peek(), _REQUEST.unpack_from, _REQUEST.size
+    at, last = 0, len(view) - header
+    while at <= last and count:
+        magic, flags, command, _, offset, length = request = unpack(view, at)
+        if magic != _REQUEST_MAGIC or flags or offset + length > size:
+            break
+        if not 0 < length <= MAX_BURST_RANGE or length > room:
+            break
+        if command == CMD_READ:
+            reads.append(request)
+            ranges.append((offset, length))
+        elif command == CMD_WRITE and at + length <= last:
+            writes.append(request)
+            payloads.append((offset, view[at + header : at + header + length]))
+            at += length
+        else:
+            break
+        at += header
+        count -= 1
+        room -= length + cost
+    return burst if inbox.skip(at) else None
 
 
 def simple_reply(cookie: int, error: int = 0) -> bytes:

@@ -1,13 +1,14 @@
 """An overlay as a Device."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Self
 
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.errors import BasslineError
 from bassline.common.limits import MIB, OVERLAY_MAX_SIZE
 from bassline.common.segments import Buffer
+from bassline.initiator.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.overlay import reader
 from bassline.initiator.overlay.blocks import BELOW, ZEROS, Blocks, Run
 from bassline.initiator.overlay.commits import Commits
@@ -29,7 +30,7 @@ class BlockCounts(NamedTuple):
     """Those that were zeroed, and take no space."""
 
 
-class Overlay(Layered):
+class Overlay(Layered, TakesBursts):
     def __init__(self, header: Header, blocks: Blocks, journal: Journal) -> None:
         self.upper, self.lower = upper, lower = blocks.upper, blocks.below.device
         super().__init__(upper.name, header.size, read_only=upper.read_only)
@@ -145,6 +146,24 @@ class Overlay(Layered):
         if blocks.transits.count and not self.read_only:
             await self._copier.finish(offset, offset + length)
         return await reader.read(blocks, offset, offset + length)
+
+    async def read_burst(self, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]) -> None:
+        if self.closed or not self.upper.online:
+            decline(tags, answer)
+        else:
+            await reader.read_burst(self.blocks, ranges, tags, answer)
+
+    def write_burst(self, writes: Writes) -> int:
+        upper, place_now = self.upper, self.blocks.place_now
+        if self.closed or self.read_only or not isinstance(upper, TakesBursts):
+            return 0
+        for count, (offset, data) in enumerate(writes):
+            if (place := place_now(offset, len(data))) > 0:
+                if not upper.write_burst([(place, data)]):
+                    return count
+            elif place != BELOW or not self._writer.write_first_now(upper, offset, data):
+                return count
+        return len(writes)
 
     async def _write(self, offset: int, data: Buffer) -> None:
         blocks = self.blocks

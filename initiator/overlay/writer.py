@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bassline.common.eager import run_all
 from bassline.common.limits import OVERLAY_MAX_PENDING
 from bassline.common.segments import Buffer
+from bassline.initiator.bursts import TakesBursts
 from bassline.initiator.overlay import spans
 from bassline.initiator.overlay.blocks import ZEROS, Blocks
 from bassline.initiator.overlay.commits import Commits
@@ -64,27 +65,9 @@ class Writer:
 
     async def write_first(self, offset: int, data: Buffer) -> bool:
         """The short way for a small write to a range that shows the lower layer, if it will do."""
-        blocks, commits, space = self._blocks, self._commits, self._blocks.space
-        block = offset >> blocks.bits
-        start = offset - (block << blocks.bits)
-        end = start + len(data)
-        if (
-            end > blocks.block_size
-            or end - start == blocks.block_size
-            or block in blocks.locked
-            or blocks.transits.runs >= OVERLAY_MAX_PENDING
-        ):
+        if (first := self._take_first(offset, len(data))) is None:
             return False
-        if self._credit:
-            self._credit -= 1
-        elif commits.crowded:
-            return False
-        else:
-            self._credit = min(blocks.transits.count // _MOST_CREDIT, _MOST_CREDIT)
-            self._reserve = commits.reserve + self._credit
-        if (taken := space.take_block(block, self._reserve)) is None:
-            return False
-        page = taken[0]
+        blocks, (block, page, start, _) = self._blocks, first
         blocks.locked.add(block)
         try:
             await blocks.upper.write(page * PAGE + start, data)
@@ -93,8 +76,42 @@ class Writer:
             raise
         finally:
             blocks.unlock((block,))
-        self._start(block, page, start, end)
+        self._start(*first)
         return True
+
+    def write_first_now(self, upper: TakesBursts, offset: int, data: Buffer) -> bool:
+        """The same, if it takes no waiting."""
+        if (first := self._take_first(offset, len(data))) is None:
+            return False
+        _, page, start, _ = first
+        if not upper.write_burst([(page * PAGE + start, data)]):
+            self._abandon([page])
+            return False
+        self._start(*first)
+        return True
+
+    def _take_first(self, offset: int, length: int) -> tuple[int, int, int, int] | None:
+        """Block, new page, start and end."""
+        blocks, commits = self._blocks, self._commits
+        block = offset >> blocks.bits
+        start = offset - (block << blocks.bits)
+        end = start + length
+        if (
+            end > blocks.block_size
+            or end - start == blocks.block_size
+            or block in blocks.locked
+            or blocks.transits.runs >= OVERLAY_MAX_PENDING
+        ):
+            return None
+        if self._credit:
+            self._credit -= 1
+        elif commits.crowded:
+            return None
+        else:
+            self._credit = min(blocks.transits.count // _MOST_CREDIT, _MOST_CREDIT)
+            self._reserve = commits.reserve + self._credit
+        taken = blocks.space.take_block(block, self._reserve)
+        return None if taken is None else (block, taken[0], start, end)
 
     async def zero(self, start: int, end: int, *, allocate: bool) -> None:
         blocks, size = self._blocks, self._blocks.block_size

@@ -8,6 +8,7 @@ import asyncio
 import random
 
 from bassline.common.eager import run_all
+from tests.support import bursts
 
 
 class Model:
@@ -80,12 +81,13 @@ async def churn(device, content, seed, *, steps, workers=8, hot=32768, longest=4
         if rng.random() < 0.2 and length > 4096:
             offset, length = offset // 4096 * 4096, length // 4096 * 4096
         dice = rng.random()
+        via = bursts if length % 2 else type(device)
         if dice < 0.45:
             data = bytearray(rng.randbytes(length))
             if dice < 0.15:  # a rewrite that changes little
                 data[:] = model.content[offset : offset + length]
                 data[rng.randrange(length)] ^= 0xFF
-            await model.change(offset, bytes(data), device.write(offset, bytes(data)))
+            await model.change(offset, bytes(data), via.write(device, offset, bytes(data)))
         elif dice < 0.52:
             request = device.zero(offset, length, allocate=dice < 0.47)
             await model.change(offset, bytes(length), request)
@@ -96,7 +98,7 @@ async def churn(device, content, seed, *, steps, workers=8, hot=32768, longest=4
         elif dice < 0.6:
             await model.check(offset, length, holes_as_zeros(offset, length))
         else:
-            await model.check(offset, length, device.read(offset, length))
+            await model.check(offset, length, via.read(device, offset, length))
 
     async def holes_as_zeros(offset, length):
         """What was expected when it began, but zeros wherever the device reports a hole."""
