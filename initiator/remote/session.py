@@ -158,9 +158,11 @@ class Session:
         if volume is not None and not self._homes:
             try:
                 return await self._roster.connect(lambda to: self._sound(to, volume, lacking))
-            except BasslineError:
+            except BasslineError as error:
                 if not lacking:
                     raise
+                if len(lacking) < len(self.targets):  # one of the others might have had it
+                    log.warning("%s", error)
             self._roster.prefer(lacking[0])
         return await self._roster.connect(self._sound)
 

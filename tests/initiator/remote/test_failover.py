@@ -238,8 +238,8 @@ async def test_when_all_fail_one_line_says_why_for_each(rig):
 
 
 @simulated
-async def test_a_target_that_lacks_the_volume_is_passed_over_unless_all_do(rig):
-    nodes(rig, "b")
+async def test_a_target_that_lacks_the_volume_is_passed_over_unless_all_do(rig, caplog):
+    (b,) = nodes(rig, "b")
     stranger(rig, "a").disks.clear()
     volume = await rig.open(route="a,b")
     assert place(volume) == ("b", 0)
@@ -247,6 +247,10 @@ async def test_a_target_that_lacks_the_volume_is_passed_over_unless_all_do(rig):
         await rig.initiator().open(source("missing", "a,b"))
     with pytest.raises(BusyError):
         await rig.open(route="a,b")
+    b.kill()
+    with pytest.raises(NotFoundError):
+        await rig.open(route="a,b")
+    assert "no volume disk | cannot reach the target at b:13260" in caplog.text
 
 
 @pytest.mark.parametrize("read_only", [False, True])
