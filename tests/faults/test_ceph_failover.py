@@ -25,15 +25,14 @@ class Pair:
     """Two targets of one pool, which holds the empty volume `v`."""
 
     def __init__(self, lab, ceph):
-        self._lab, self._ceph, self.place = lab, ceph, ceph.namespace()
-        self.targets = [self.start(), self.start()]
+        self._ceph, self.place, self.targets = ceph, ceph.namespace(), []
+        # However long a target is stopped, it does not give up by itself: it must be shut out.
+        conf = ceph.configuration(lab.dir / "ceph.conf", osd_client_watch_timeout=600)
+        for metrics in (free_port(), free_port()):
+            options = "--ceph-conf", conf, "--metrics", f":{metrics}"
+            self.targets.append(ceph.target(lab, self.place, *options))
+            self.targets[-1].metrics = metrics
         run("bassline", "volume", "create", self.uri("v"), SIZE)
-
-    def start(self, port=0):
-        metrics = free_port()
-        target = self._ceph.target(self._lab, self.place, "--metrics", f":{metrics}", port=port)
-        target.metrics = metrics
-        return target
 
     def uri(self, name):
         return uri_of(self.targets, name)

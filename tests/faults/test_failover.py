@@ -5,13 +5,16 @@ import os
 import re
 import signal
 import socket
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 
-from bassline.common.errors import InvalidError
+from bassline.common.errors import FencedError, InvalidError
 from bassline.initiator import Initiator, Settings
+from bassline.initiator.attach.endpoint import Endpoint
 from bassline.initiator.attach.private import export_arguments
+from bassline.initiator.attach.succession import Succession
 from bassline.initiator.cli.export import export as export_command
 from bassline.initiator.copying import copy_disk
 from bassline.initiator.opener import Opener
@@ -75,23 +78,46 @@ def test_a_stopped_target_hands_its_readers_over_but_its_locks_hold_its_writer(l
     assert (lab.pool / "w").read_bytes()[:3] == b"one"
 
 
-def test_a_reader_does_not_take_a_twin_of_its_file_for_the_file(lab):
-    """The same inode, size and time of modification, so the same epoch."""
+@pytest.fixture
+def twins(lab):
+    """Two pools whose `v` has the same inode, size and time of modification, so the same epoch."""
     targets = []
     for byte in b"ab":
         (file := lab.small_disk("1M") / "v").write_bytes(bytes([byte]) * 4096)
         os.utime(file, (1, 1))
         targets.append(lab.target(pool=file.parent))
         targets[-1].pool = file.parent
-    a, b = targets
+    return targets
+
+
+def test_a_reader_does_not_take_a_twin_of_its_file_for_the_file(lab, twins):
+    a, b = twins
     b.signal(signal.SIGSTOP)
-    export = lab.export(uri_of(targets, "v"), "--read-only", "--cache", "none")
+    export = lab.export(uri_of(twins, "v"), "--read-only", "--cache", "none")
     b.signal(signal.SIGCONT)
     a.kill()
     export.wait_for_log(f"at 127.0.0.1:{b.port} yet: ")
     lab.target(pool=a.pool, port=a.port)
     with Client(export.uri) as client:
         assert client.read(0, 1) == b"a"
+
+
+def test_an_attached_disk_follows_a_new_export_to_another_target_but_not_to_a_twin(lab, twins):
+    (a, twin), sockets = twins, (lab.socket_path(), lab.socket_path())
+
+    def export_from(target):
+        options = "--read-only", "--socket", sockets[0], "--control", sockets[1]
+        return lab.start("bassline", "export", uri_of([nobody(), target], "v"), *options)
+
+    export = export_from(a)
+    with closing(Succession(Endpoint(sockets[0]), sockets[1])) as succession:
+        export.stop()
+        export = export_from(lab.target(pool=a.pool))
+        succession.reconnect().close()
+        export.stop()
+        export_from(twin)
+        with pytest.raises(FencedError, match="same pool"):
+            succession.reconnect()
 
 
 def test_each_target_is_verified_by_its_own_name(lab):
