@@ -4,6 +4,7 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+from typing import Self
 
 import uvloop
 
@@ -61,7 +62,7 @@ class Served(Stack):
     def wire_bytes(self) -> int:
         return 0
 
-    def __enter__(self) -> "Served":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

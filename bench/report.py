@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 _NEVER = Result(not_run="no result is stored")
 
 
-def _table(head: list[str], rows: Iterable[list[str]], labels: int) -> str:
+def table(head: list[str], rows: Iterable[list[str]], labels: int) -> str:
     rule = ["---"] * labels + ["---:"] * (len(head) - labels)
     lines = ([cell.replace("|", r"\|") for cell in row] for row in (head, rule, *rows))
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
@@ -34,7 +34,7 @@ def figures_table(scenario: Scenario, result: Result) -> str:
         for case, contenders in result.samples.items()
         for index, (name, metrics) in enumerate(contenders.items())
     )
-    return _table(["Work", "Contender", *map(heading, scenario.columns)], rows, 2)
+    return table(["Work", "Contender", *map(heading, scenario.columns)], rows, 2)
 
 
 def goals_table(scenarios: Mapping[str, Scenario], results: Mapping[str, Result]) -> str:
@@ -49,7 +49,7 @@ def goals_table(scenarios: Mapping[str, Scenario], results: Mapping[str, Result]
             else:
                 outcome = ["", "", f"not run: {result.not_run or _NEVER.not_run}"]
             rows.append([goal.work, goal.against, goal.demand, *outcome])
-    return _table(["Work", "Against", "Goal", "Measured", "Range", "Verdict"], rows, 6)
+    return table(["Work", "Against", "Goal", "Measured", "Range", "Verdict"], rows, 6)
 
 
 def _scores(
@@ -67,7 +67,7 @@ def _headline(scores: list[tuple[Goal, Spread]], goals: int) -> str:
     met = sum(goal.met(score) for goal, score in scores)
     rows = ([goal.work, goal.against, goal.say(s.median)] for goal, s in scores if goal.headline)
     return (
-        f"{_table(['Work', 'Against', 'Bassline'], rows, 2)}\n\n"
+        f"{table(['Work', 'Against', 'Bassline'], rows, 2)}\n\n"
         f"Bassline meets {met} of its {goals} speed goals. "
         "[Performance](docs/performance.md) has them all, with the method and the machine."
     )
@@ -119,6 +119,11 @@ def write_pages(
     for name, scenario in scenarios.items():
         if samples := results.get(name, _NEVER).samples:
             charts.draw_scenario(folder / f"{name}.svg", scenario, samples)
+            if scenario.page:
+                parts = {name: figures_table(scenario, results[name])}
+                if scenario.derived:
+                    parts[f"{name}-derived"] = scenario.derived(samples)
+                fill(root / scenario.page, **parts)
     scores = _scores(scenarios, results)
     picture = ""
     if ratios := [pair for pair in scores if pair[0].kind in ("times", "fewer", "quicker")]:

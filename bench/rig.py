@@ -92,8 +92,20 @@ class Process:
         return time.clock_gettime(~self._child.pid << 3 | 2)
 
     def peak_bytes(self) -> int:
+        return self._status("VmHWM") * 1024
+
+    def resident_bytes(self) -> int:
+        return self._status("VmRSS") * 1024
+
+    def threads(self) -> int:
+        return self._status("Threads")
+
+    def _status(self, key: str) -> int:
         status = Path(f"/proc/{self._child.pid}/status").read_text()
-        return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024
+        return int(re.findall(rf"{key}:\s*(\d+)", status)[0])
+
+    def signal(self, number: int) -> None:
+        self._child.send_signal(number)
 
     def interrupt(self) -> None:
         """Ends it as Ctrl-C would, so that it can write its results."""

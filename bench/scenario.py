@@ -127,6 +127,10 @@ class Scenario:
     charted: list[str]
     goals: list[Goal] = field(default_factory=list)
     order: int = 1000
+    page: str = ""
+    """Another page that shows its table, between markers with its name."""
+    derived: Callable[[Samples], str] | None = None
+    """Makes text for that page, between markers with its name and `-derived`."""
 
 
 def discover() -> Mapping[str, Scenario]:
