@@ -13,6 +13,7 @@ Invariants:
 import asyncio
 import errno
 import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, TypeVarTuple
@@ -37,8 +38,10 @@ _WANTED_SECONDS = 3.0
 # its locks. The rest allows for librados, which renews a watch only every 5 s.
 _PATIENCE = 2 / 3
 _HURRIED_SECONDS = 2.0
-# A thousand volumes that fail over together must leave a thread for the heartbeat.
-_THREADS = 64
+# How long a blocklisting is trusted to stand. An operator can lift one.
+_BARRED_SECONDS = 10.0
+# A thousand volumes that fail over or close together must leave a thread for the heartbeat.
+_THREADS, _CLOSINGS = 64, 16
 BLOCKLISTED = errno.ESHUTDOWN
 
 
@@ -55,10 +58,12 @@ class Client:
         self.barred: set[str] = set()
         """Clients that are known to hand nothing over."""
         self.gone: asyncio.Future[None] = self.loop.create_future()
-        self._blocklistings: dict[str, asyncio.Future[None]] = {}
+        self.closings = asyncio.Semaphore(_CLOSINGS)
+        self._blocklistings: dict[str, tuple[float, asyncio.Future[None]]] = {}
         self._threads = asyncio.Semaphore(_THREADS)
         self._users = 1
         self._patience = pool.watch_seconds * _PATIENCE
+        self._expiry = time.monotonic() + self._patience
         self._deadline = self.loop.call_later(self._patience, self._time_out)
 
     async def start(self) -> None:
@@ -70,6 +75,8 @@ class Client:
             raise
 
     def require_alive(self) -> None:
+        if time.monotonic() > self._expiry:  # after a pause, requests can come before the timer
+            self._time_out()
         if self.lost.done():
             raise LinkError(self.lost.result())
 
@@ -88,7 +95,7 @@ class Client:
     def hurry(self) -> None:
         """From now on, a moment's silence loses it."""
         self._patience = min(self._patience, _HURRIED_SECONDS)
-        self._expect_answer(self.loop.time())
+        self._expect_answer(time.monotonic())
 
     def retain(self) -> None:
         self._users += 1
@@ -148,12 +155,13 @@ class Client:
 
     async def blocklist(self, locker: Locker) -> None:
         """Once for all of that client's volumes, since each time makes a new OSD map."""
-        if (address := locker.address) not in self._blocklistings:
+        address, now = locker.address, self.loop.time()
+        began, done = self._blocklistings.get(address, (now, None))
+        if done is None or (done.done() and (done.exception() or now > began + _BARRED_SECONDS)):
             log.warning("blocklisting Ceph's %s at %s", locker.client, address)
-            job = self.call(f"blocklist {locker.client}", self.pool.blocklist, address)
-            self._blocklistings[address] = done = detach(job)
-            done.add_done_callback(lambda _: self._blocklistings.pop(address))
-        await self._blocklistings[address]
+            done = detach(self.call(f"blocklist {locker.client}", self.pool.blocklist, address))
+            self._blocklistings[address] = now, done
+        await done
         self.barred.add(locker.client)
 
     async def _run(self, attempt: str, function: Callable[[*Args], T], *args: *Args) -> T:
@@ -170,7 +178,7 @@ class Client:
             self.release()
 
     async def _enrol(self) -> float:
-        asked, seconds = self.loop.time(), self.pool.watch_seconds
+        asked, seconds = time.monotonic(), self.pool.watch_seconds
         attempt = f"write to the pool's object {_ROLL.object}"
         await self.wait_for(self._run(attempt, self.pool.lock, _ROLL, "", seconds, ""))
         self._expect_answer(asked)
@@ -180,7 +188,7 @@ class Client:
         try:
             while True:
                 await asyncio.sleep(BEAT_SECONDS)
-                if self.loop.time() - enrolled > self._patience / 10:
+                if time.monotonic() - enrolled > self._patience / 10:
                     enrolled = await self._enrol()
                 wanted = await self._run("read from the pool", self.pool.look_at, _WANTED)
                 for wish in wanted.lockers:
@@ -192,7 +200,8 @@ class Client:
     def _expect_answer(self, since: float) -> None:
         self._deadline.cancel()
         if not self.lost.done():
-            self._deadline = self.loop.call_at(since + self._patience, self._time_out)
+            self._expiry = since + self._patience
+            self._deadline = self.loop.call_later(self._expiry - time.monotonic(), self._time_out)
 
     def _time_out(self) -> None:
         self.lose(f"Ceph has not answered for {self._patience:.0f} s")

@@ -16,6 +16,8 @@ from bassline.common.errors import (
 from bassline.target.rbd.library import ceph, checked, ffi, text, to_c
 
 CONNECT_SECONDS = 6
+# A paused client wakes with writes ready to send, so Ceph's default of an hour is not enough.
+BLOCKLIST_SECONDS = 5 * 365 * 24 * 3600
 
 # The store is correct only with these, whatever the configuration says. An image or its pool can
 # still override them, and is then not written to.
@@ -28,10 +30,15 @@ ESSENTIAL = {
 }
 _FIXED = {
     **ESSENTIAL,
+    "rbd_blocklist_expire_seconds": str(BLOCKLIST_SECONDS),
     "rbd_atime_update_interval": "0",
     "rbd_clone_copy_on_read": "false",
     # It holds writes back in the hope of merging them, which the initiator has already done.
     "rbd_io_scheduler": "none",
+    "rbd_disable_zero_copy_writes": "false",  # nobody modifies a buffer that was handed over
+    # The store has its own bounds. With these, one stuck volume would hold up the heartbeat.
+    "objecter_inflight_ops": "0",
+    "objecter_inflight_op_bytes": "0",
     "rados_osd_op_timeout": "0",  # a write that timed out could still land, after a newer one
     "rados_mon_op_timeout": "0",
     "client_mount_timeout": str(CONNECT_SECONDS),

@@ -1,5 +1,6 @@
 """An RBD image as a Device. Ceph answers a change only once it is durable, so a flush is empty."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 
 from bassline.common.buffers import scratch
@@ -22,7 +23,8 @@ _OBJECTS_ZEROED = 16
 _ZEROS_AT_ONCE = 4
 # An OSD takes about as long for one byte as for many kilobytes, so segments that lie less than a
 # block apart go as one request. The bytes between them are in blocks that it rewrites anyway.
-_BLOCK, _MAX_SPAN = 4 * KIB, 256 * KIB
+_BLOCK, _MAX_SPAN = 4 * KIB, 64 * KIB
+_SPANS_AT_ONCE = 256
 
 _Group = list[tuple[int, memoryview]]
 
@@ -33,6 +35,8 @@ class ImageDevice(Device):
     ) -> None:
         super().__init__(image.title, image.size, read_only=read_only)
         self._image, self._transfers, self._let_go = image, Transfers(image), release
+        self._spans_read = asyncio.Semaphore(_SPANS_AT_ONCE)
+        self._spans_written = asyncio.Semaphore(_SPANS_AT_ONCE)
 
     async def _read(self, offset: int, length: int) -> Buffer:
         await self._transfers.read(offset, data := scratch(length))
@@ -48,7 +52,8 @@ class ImageDevice(Device):
         if len(group) == 1:
             await self._transfers.read(*group[0])
             return
-        start, span = await self._read_span(group)
+        async with self._spans_read:
+            start, span = await self._read_span(group)
         for offset, part in group:
             part[:] = span[offset - start : offset - start + len(part)]
 
@@ -69,10 +74,11 @@ class ImageDevice(Device):
         if len(group) == 1:
             await self._transfers.write(*group[0])
             return
-        start, span = await self._read_span(group)
-        for offset, part in group:
-            span[offset - start : offset - start + len(part)] = part
-        await self._transfers.write(start, span)
+        async with self._spans_written:
+            start, span = await self._read_span(group)
+            for offset, part in group:
+                span[offset - start : offset - start + len(part)] = part
+            await self._transfers.write(start, span)
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         if allocate and fast:

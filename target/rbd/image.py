@@ -85,9 +85,6 @@ class Image:
         """The essential settings to which the image or its pool gives another value."""
         return await self._call("examine", self._overrides)
 
-    async def metadata(self, key: str) -> str:
-        return await self._call("read the metadata of", self._metadata, key)
-
     async def set_metadata(self, key: str, value: str) -> None:
         def write() -> None:
             checked(ceph().rbd_metadata_set(self.handle, to_c(key), to_c(value)))
@@ -118,7 +115,8 @@ class Image:
         try:
             if handle := self.handle:
                 self.handle = ffi.NULL
-                await blocking(f"close {self.title}", lambda: checked(ceph().rbd_close(handle)))
+                async with self.client.closings:
+                    await blocking(f"close {self.title}", lambda: checked(ceph().rbd_close(handle)))
         finally:
             self.on_close()
             self.client.release()
@@ -167,15 +165,6 @@ class Image:
         }
         ceph().rbd_config_image_list_cleanup(options, count[0])
         return {key: own[key] for key, value in ESSENTIAL.items() if own.get(key, value) != value}
-
-    def _metadata(self, key: str) -> str:
-        room, result = ffi.new("size_t *", 1024), -errno.ERANGE
-        while result == -errno.ERANGE:
-            value = ffi.new("char[]", room[0])
-            result = ceph().rbd_metadata_get(self.handle, to_c(key), value, room)
-        if result != -errno.ENOENT:
-            checked(result)
-        return text(value)
 
     def _data_runs(self, offset: int, length: int) -> list[list[int]]:
         found: list[tuple[int, int]] = []

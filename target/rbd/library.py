@@ -32,6 +32,8 @@ int64_t rados_ioctx_get_id(void *io);
 void rados_set_pool_full_try(void *io);
 int rados_read(void *io, const char *object, char *into, size_t room, uint64_t offset);
 int rados_write_full(void *io, const char *object, const char *data, size_t length);
+int rados_exec(void *io, const char *object, const char *kind, const char *method,
+    const char *input, size_t length, char *output, size_t room);
 int rados_remove(void *io, const char *object);
 int rados_lock_exclusive(void *io, const char *object, const char *name, const char *cookie,
     const char *description, clock_value *duration, uint8_t flags);
@@ -73,7 +75,6 @@ int rbd_config_image_list(void *image, image_option *options, int *count);
 void rbd_config_image_list_cleanup(image_option *options, int count);
 int rbd_watchers_list(void *image, image_watcher *watchers, size_t *count);
 void rbd_watchers_list_cleanup(image_watcher *watchers, size_t count);
-int rbd_metadata_get(void *image, const char *key, char *value, size_t *room);
 int rbd_metadata_set(void *image, const char *key, const char *value);
 int rbd_lock_acquire(void *image, int mode);
 int rbd_resize(void *image, uint64_t size);

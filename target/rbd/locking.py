@@ -22,11 +22,11 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import TypeVar, TypeVarTuple
 
-from bassline.common.errors import BasslineError, LinkError, UnsupportedError
+from bassline.common.errors import BasslineError, BusyError, LinkError, UnsupportedError
 from bassline.target.rbd import records
 from bassline.target.rbd.client import BEAT_SECONDS, Client, holding
 from bassline.target.rbd.image import Image
-from bassline.target.rbd.pool import Lock, Locker, LockState
+from bassline.target.rbd.pool import Lock, Locker, LockState, header_of
 from bassline.target.rbd.records import Record
 from bassline.target.store import Application, another_writer, refusal
 
@@ -41,7 +41,7 @@ POLL_SECONDS = 0.05
 
 
 def lock_of(image_id: str) -> Lock:
-    return Lock(f"rbd_header.{image_id}", "rbd_lock")
+    return Lock(header_of(image_id), "rbd_lock")
 
 
 def describe(locker: Locker) -> str:
@@ -79,17 +79,17 @@ class Hold:
         if not self.application.writable:
             await self._share()
             return await self._open()
-        while True:
-            async with self.vacated():
-                image = await self._open()
-                for option, value in (await image.overrides()).items():
-                    raise UnsupportedError(
-                        f"{image.title} or its pool sets {option} to {value}, which is not safe "
-                        "for Bassline to write with; see `rbd config image list`"
-                    )
-                if await self._take_alone(image):
-                    return image
-            await self.release()
+        async with self.vacated():
+            image = await self._open()
+            if overrides := await image.overrides():
+                option, value = overrides.popitem()
+                raise UnsupportedError(
+                    f"{image.title} or its pool sets {option} to {value}, which is not safe "
+                    "for Bassline to write with; see `rbd config image list`"
+                )
+            if not await self._take_alone(image):
+                raise BusyError(f"another RBD client has just locked {image.title}; try again")
+        return image
 
     @asynccontextmanager
     async def vacated(self) -> AsyncIterator[None]:
@@ -104,6 +104,10 @@ class Hold:
         finally:
             with suppress(BasslineError):
                 await self._call(self.client.pool.unlock, self._turn, self._cookie)
+
+    async def read_record(self) -> Record:
+        stored = await self._call(self.client.pool.metadata, self.image_id, records.KEY)
+        return Record.decode(stored, self.image_id)
 
     async def release(self) -> None:
         """It never raises."""
@@ -198,20 +202,25 @@ class Hold:
     async def _rivals(self, lockers: list[Locker], targets: set[str]) -> list[Locker]:
         """Those who are neither dead nor the applicant's own past."""
         name, writable, token, _, resume = self.application
-        async with await Image.open(self.client, self.image_id, name, writable=False) as image:
-            record = Record.decode(await image.metadata(records.KEY), self.image_id)
-            alive = targets | await image.watchers()
-        epoch = record.epoch_at(image.modify_timestamp)
-        if resume is not None and not self.application.follows(epoch):
+        record = await self.read_record()
+        if resume is not None and not self.application.follows(record.epoch):
             raise another_writer(name)
-        own = record.client if writable and epoch.writer == token else None
-        return [
+        own = record.client if writable and record.epoch.writer == token else None
+        others = [
             locker
             for locker in lockers
             if not locker.cookie.startswith(self._applicant)
             and not (locker.client == own and locker.cookie.startswith(_MANAGED))
-            # A lock from `rbd lock add` is meant to outlive its client.
-            and (locker.client in alive or not locker.cookie.startswith((_OURS, _MANAGED)))
+        ]
+        alive = set(targets)
+        if any(locker.client not in alive for locker in others):
+            async with await Image.open(self.client, self.image_id, name, writable=False) as image:
+                alive |= await image.watchers()
+        # A lock from `rbd lock add` is meant to outlive its client.
+        return [
+            locker
+            for locker in others
+            if locker.client in alive or not locker.cookie.startswith((_OURS, _MANAGED))
         ]
 
     def _hold(self, cookie: str) -> None:

@@ -8,14 +8,18 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from bassline.common.errors import BusyError, InvalidError, NotFoundError
-from bassline.target.rbd.config import Config, configure, explain_refusal, setting
+from bassline.target.rbd.config import (
+    BLOCKLIST_SECONDS,
+    Config,
+    configure,
+    explain_refusal,
+    setting,
+)
 from bassline.target.rbd.library import ceph, checked, ffi, from_c, text, to_c
 
 EXCLUSIVE_LOCK = 1 << 2
 _OPTION_FORMAT, _OPTION_FEATURES_SET = 0, 8
 _MAY_RENEW = 1
-# A paused client wakes with writes ready to send, so Ceph's default of an hour is not enough.
-_BLOCKLIST_SECONDS = 5 * 365 * 24 * 3600
 _SMALL_OBJECT = 32768
 
 
@@ -86,7 +90,7 @@ class Pool:
 
     def blocklist(self, address: str) -> None:
         """An OSD that gets any later request of ours refuses that client from then on."""
-        checked(ceph().rados_blocklist_add(self._cluster, to_c(address), _BLOCKLIST_SECONDS))
+        checked(ceph().rados_blocklist_add(self._cluster, to_c(address), BLOCKLIST_SECONDS))
 
     # Small objects. A missing one reads as empty.
 
@@ -145,12 +149,21 @@ class Pool:
         """Its id, from the object in which every RBD client looks: a length, then the id."""
         return from_c(self.read(f"rbd_id.{image}")[4:]) or None
 
+    def metadata(self, image_id: str, key: str) -> str:
+        """As rbd_metadata_get(), without the milliseconds that opening the image would take."""
+        request, into = len(key).to_bytes(4, "little") + to_c(key), ffi.new("char[]", _SMALL_OBJECT)
+        method = to_c(header_of(image_id)), b"rbd", b"metadata_get"
+        length = ceph().rados_exec(self.io, *method, request, len(request), into, len(into))
+        return "" if length == -errno.ENOENT else from_c(ffi.buffer(into, checked(length))[4:])
+
     def forget(self, image: str) -> None:
         """Removes what a rename that was cut short has left of a name."""
         with suppress(FileNotFoundError):
             checked(ceph().rados_remove(self.io, to_c(f"rbd_id.{image}")))
 
     def create(self, image: str, size: int) -> None:
+        # A full pool can remove nothing without it, and Ceph 16 makes none for a namespace.
+        self.write("rbd_trash", b"")
         lib = ceph()
         handle = ffi.new("void **")
         lib.rbd_image_options_create(handle)
@@ -172,6 +185,10 @@ class Pool:
 
     def rename(self, image: str, new_name: str) -> None:
         checked(ceph().rbd_rename(self.io, to_c(image), to_c(new_name)))
+
+
+def header_of(image_id: str) -> str:
+    return f"rbd_header.{image_id}"
 
 
 def checked_size(result: int) -> None:

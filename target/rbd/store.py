@@ -102,7 +102,7 @@ class RbdStore(Store):
         try:
             image = await hold.take()
             await _require_same(hold)
-            return await RbdVolume.under(hold, image)
+            return RbdVolume(hold, image, await hold.read_record())
         except BaseException:
             await hold.release()
             raise

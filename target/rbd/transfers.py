@@ -15,8 +15,9 @@ from bassline.target.rbd.client import BLOCKLISTED
 from bassline.target.rbd.image import Image
 from bassline.target.rbd.library import ceph, checked, ffi
 
-# Of reads, and apart from them of changes, so that neither kind waits for the other.
-DEPTH = 64
+# Of reads, and apart from them of changes, so that neither kind waits for the other. OSDs
+# work through small writes faster when they have hundreds at hand.
+DEPTH = 512
 _EVENTFD = 2
 _THICK = 1
 

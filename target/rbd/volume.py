@@ -7,7 +7,6 @@ openings apart that had a change between them.
 
 import asyncio
 import time
-from typing import Self
 
 from bassline.common.eager import detach
 from bassline.target.rbd import records
@@ -28,10 +27,6 @@ class RbdVolume(StoredVolume):
             self.device = OrderedDevice(self.device, self._before_change)
         elif image.managed:  # or any program could write without touching the lock
             self.device.stamp = f"{image.id}-{image.size:x}-{self.modified_ns:x}-{hold.tag}"
-
-    @classmethod
-    async def under(cls, hold: Hold, image: Image) -> Self:
-        return cls(hold, image, Record.decode(await image.metadata(records.KEY), image.id))
 
     async def read_epoch(self) -> Epoch:
         self._require_held()

@@ -21,7 +21,7 @@ POOL = "volumes"
 # Has the rights that docs/ceph.md asks for, and no more.
 USER = "bassline"
 # How long a silent client counts as alive. Ceph's default is 30.
-WATCH_SECONDS = 9
+WATCH_SECONDS = 8
 
 _OSDS = 3
 _RIGHTS = {

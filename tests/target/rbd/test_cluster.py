@@ -10,6 +10,7 @@ from bassline.common.errors import NoSpaceError, UnsupportedError
 from bassline.common.limits import MIB
 from bassline.initiator import Initiator, Settings
 from bassline.target.rbd import library
+from bassline.target.store import NEVER_WRITTEN
 from tests.support.ceph import POOL, USER, keyring_entry
 from tests.support.lab import eventually, free_port
 from tests.support.load import under_load
@@ -108,11 +109,14 @@ async def test_a_full_pool_is_an_error_and_can_be_emptied(ceph, store):
     await store.create("v", 8 * MIB)
     async with (await store.open("v", writable=True)).device as device:
         await device.write(0, b"x" * MIB)
-        with full(ceph):
+    with full(ceph):
+        volume = await store.open("v", writable=True)
+        await volume.write_epoch(NEVER_WRITTEN)
+        async with volume.device as device:
             with pytest.raises(NoSpaceError):
                 await device.write(MIB, b"more")
             await device.zero(0, 4 * MIB)
-        await device.write(MIB, b"more")
+        await store.remove("v")
 
 
 def test_what_keeps_a_target_from_starting_is_one_line(ceph, tmp_path):

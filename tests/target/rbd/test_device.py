@@ -13,6 +13,7 @@ SIZE = 3 * MIB
 KINDS = {
     "mapped": [],
     "unmapped": ["--image-feature", "layering"],
+    "journaled": ["--image-feature", "layering,exclusive-lock,journaling"],
     "striped": ["--stripe-unit", "16K", "--stripe-count", "3"],
 }
 

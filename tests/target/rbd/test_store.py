@@ -36,6 +36,13 @@ async def test_volumes_are_ordinary_images(ceph, place, store):
     assert ceph.ask("rbd", "ls", place) == ["theirs 50%"]
 
 
+async def test_a_new_volume_leaves_the_trash_as_it_was(ceph, place, store):
+    await store.create("v", MIB)
+    ceph.run("rbd", "trash", "move", f"{place}/v")
+    await store.create("v", MIB)
+    assert [image["name"] for image in ceph.ask("rbd", "trash", "ls", place)] == ["v"]
+
+
 async def test_mistakes_are_named(ceph, place, store):
     await store.create("v", 0)
     with pytest.raises(ExistsError, match="v already exists"):
