@@ -6,6 +6,7 @@ from bench.runner import Run
 from bench.scenario import Goal, Scenario
 
 RANDOM = "4 KiB random reads, depth 32"
+SINGLE = "4 KiB random reads, depth 1"
 CACHED = "Cached 4 KiB reads, depth 32"
 
 
@@ -13,7 +14,8 @@ def measure(run: Run) -> None:
     ours, null = run.stacks(BASSLINE), run.stacks(NULL)
     caching = run.optional_stacks(NBDKIT_CACHE)
     side = caching | run.optional_stacks(ISCSI) | null
-    run.race(RANDOM, Job("randread", 4096, 32), ours | run.stacks(NBDKIT), side)
+    for case, depth in (RANDOM, 32), (SINGLE, 1):
+        run.race(case, Job("randread", 4096, depth), ours | run.stacks(NBDKIT), side)
     span = run.effort.cache // 4
     for stack in (ours | caching).values():
         stack.empty_cache()
