@@ -17,9 +17,9 @@ SMALL = "512 B random writes, depth 32"
 DIRECT, AROUND, BACK = (f"qemu-nbd, {how}" for how in ("no cache", "write-around", "write-back"))
 RATE = "MiB/s, flush included"
 BEST = "qemu-nbd at its best"
-# The figure that counts, and the two settings that are close. The third is far behind.
-CASES = {
-    READS: (RATE, DIRECT, AROUND),
+# The figure that counts, and the settings that can win. Write-around caches no reads.
+CASES: dict[str, tuple[str, ...]] = {
+    READS: (RATE, DIRECT),
     WRITES: (RATE, DIRECT, AROUND),
     SMALL: ("flushed_iops", AROUND, BACK),
 }
@@ -54,7 +54,8 @@ def measure(run: Run) -> None:
         return sample | {RATE: rate}
 
     for case, (metric, *peers) in CASES.items():
-        run.compare(case, partial(trial, case), (BASSLINE, *peers))
+        for _ in range(2 if case == SMALL else 1):  # those trials are short, and scatter
+            run.compare(case, partial(trial, case), (BASSLINE, *peers))
         for rate in max((run.samples[case][name][metric] for name in peers), key=median):
             run.record(case, BEST, {metric: rate})
     run.notes.append(cluster.note)
@@ -64,7 +65,8 @@ SCENARIO = Scenario(
     "On Ceph",
     "Each trial starts its server afresh on the same RBD image. qemu-nbd talks to the cluster "
     "itself, so Bassline has one hop more. librbd's cache has the size of Bassline's, and each "
-    "goal is against the setting with the best median. The small writes are a fixed number.",
+    "goal is against the setting with the best median. The small writes are a fixed number, and "
+    "have twice the repeats.",
     measure,
     columns=[RATE, "iops", "flushed_iops", "flush_ms", "cpu_us", "peak_mib"],
     charted=["flushed_iops", RATE],
