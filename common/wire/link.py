@@ -24,7 +24,7 @@ class Link(Stream):
         self.lapse = LOGIN_SECONDS
         """How many seconds of silence mean that the peer is dead."""
         self._patience = patience
-        self._sent_at_last_tick = 0
+        self._sent_at_last_tick = self._received_at_last_tick = 0
         self._descriptor: int | None = None
         """The socket's, if the inbox gets its bytes as they are."""
         self._gathering, self._gathering_since = 0, 0.0
@@ -85,6 +85,9 @@ class Link(Stream):
             return
         if self._gathering:  # on a slow link, part of a payload is all the sign of life there is
             self._wake_at(1)
+            if self.bytes_received == self._received_at_last_tick:
+                self._gathering = 0  # nothing was held back, so what comes next is news
+        self._received_at_last_tick = self.bytes_received
         if self.bytes_sent == self._sent_at_last_tick and not self.congested:
             self.send_frame(Frame(Op.KEEPALIVE), 0)
             self.push()

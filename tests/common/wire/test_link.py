@@ -28,12 +28,22 @@ class Receiver(Link):
         super().buffer_updated(nbytes)
         self._news.set()
 
+    def push(self):
+        super().push()
+        self._news.set()
+
     def ended(self, failure):
         super().ended(failure)
         self.frames.put_nowait(None)
 
     async def has(self, count):
         while self.bytes_received < count:
+            self._news.clear()
+            await self._news.wait()
+
+    async def keeps_alive(self):
+        sent = self.bytes_sent
+        while self.bytes_sent == sent:
             self._news.clear()
             await self._news.wait()
 
@@ -79,6 +89,16 @@ async def test_a_trickle_is_heard_but_dated_no_later_than_it_can_have_come(conne
     assert receiver.heard_at <= sent_at
     sender.write(FRAME[2 * KIB : 3 * KIB])
     await receiver.has(3 * KIB)
+    assert receiver.heard_at >= sent_at
+
+
+async def test_bytes_that_end_a_silence_are_not_dated_before_it(connect):
+    sender, receiver = await connect(keepalive_ms=50)
+    for _ in range(3):
+        await receiver.keeps_alive()
+    sent_at = receiver.loop.time()
+    sender.write(FRAME[KIB : 2 * KIB])
+    await receiver.has(2 * KIB)
     assert receiver.heard_at >= sent_at
 
 
