@@ -6,9 +6,10 @@ import random
 import pytest
 
 from bassline.common.errors import StorageError
-from bassline.common.limits import KIB, MIB
+from bassline.common.limits import KIB, MIB, NBD_ALLOWANCE
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.nbd import connection
 from tests.support import rawnbd as nbd
 from tests.support.memory import Hold, MemoryDevice
 
@@ -89,6 +90,47 @@ def test_a_bad_sector_fails_only_the_read_that_is_on_it(export, dial):
     found = [(reply.error, reply.data) for reply in replies(client, 3)]
     assert found == [(0, CONTENT[:9]), (nbd.EIO, b""), (0, CONTENT[2 * MIB :][:9])]
     assert export.activity.errors == 1
+
+
+def test_reads_past_the_queues_depth_wait_their_turn(export, dial, monkeypatch):
+    monkeypatch.setattr(connection, "NBD_MAX_REQUESTS", 4)
+    client = dial(export).greet().go()
+    hold = Hold(export.lower, "read")
+    ranges = [(number * 9 * PAGE, 7) for number in range(10)]
+    send_reads(client, ranges)
+    export.run(hold.reached.wait())
+    assert call(export, export.device.figures)["cache_misses"] == 4
+    call(export, hold.release)
+    assert [reply.data for reply in replies(client, 10)] == [CONTENT[o : o + n] for o, n in ranges]
+
+
+def test_reads_past_the_allowance_take_shared_memory(export, dial):
+    client = dial(export).greet().go()
+    hold = Hold(export.lower, "read")
+    send_reads(client, [(number * 9 * PAGE, 16 * KIB) for number in range(50)])
+    export.run(hold.reached.wait())
+    assert call(export, lambda: export.memory.used) >= 50 * 16 * KIB - NBD_ALLOWANCE
+    call(export, hold.release)
+    replies(client, 50)
+
+
+def test_reads_that_are_passed_on_give_their_allowance_back(export, dial, monkeypatch):
+    client = dial(export).greet().go()
+    monkeypatch.setattr(MemoryDevice, "online", False)
+    for _ in range(2 * NBD_ALLOWANCE // (16 * KIB)):
+        assert client.do(nbd.READ, 0, 16 * KIB) == CONTENT[: 16 * KIB]
+    hold = Hold(export.lower, "read")
+    client.send(nbd.READ, MIB, 16 * KIB)
+    export.run(hold.reached.wait())
+    assert not call(export, lambda: export.memory.used)
+    call(export, hold.release)
+    client.reply()
+
+
+def test_a_small_write_with_fua_is_flushed(export, dial):
+    dial(export).greet().go().do(nbd.WRITE, 3, data=b"now", flags=nbd.FUA)
+    assert export.lower.content[3:6] == b"now"
+    assert export.lower.requests("flush")
 
 
 def test_a_request_out_of_bounds_fails_alone(export, dial):
