@@ -29,8 +29,8 @@ class Cluster:
 
     async def join(self) -> None:
         """Raises, within seconds, why the pool cannot be served."""
-        if not (await asyncio.wait([first := detach(self._connect())], timeout=CONNECT_SECONDS))[0]:
-            first.cancel()
+        await asyncio.wait([first := detach(self._connect())], timeout=CONNECT_SECONDS)
+        if first.cancel() or isinstance(first.exception(), LinkError):
             self._stopping = True
             raise unreachable(self._config)
         launch(self._keep_connected(first.result()))

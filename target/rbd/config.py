@@ -43,7 +43,6 @@ _FIXED = {
     "rados_mon_op_timeout": "0",
     "client_mount_timeout": str(CONNECT_SECONDS),
 }
-# CEPH_ARGS can undo these.
 _QUIET = {"log_to_stderr": "false", "err_to_stderr": "false", "log_to_file": "false"}
 
 
@@ -64,7 +63,8 @@ class Config(NamedTuple):
 
 
 def configure(cluster: Any, config: Config) -> None:
-    _set(cluster, _QUIET)
+    asked_for = os.environ.get("CEPH_ARGS", "").replace("-", "_")
+    _set(cluster, {option: off for option, off in _QUIET.items() if option not in asked_for})
     file = config.file or os.environ.get("CEPH_CONF")
     with trying_to(f"read Ceph's configuration {file or 'in /etc/ceph'}"):
         if config.file is not None:
@@ -74,9 +74,7 @@ def configure(cluster: Any, config: Config) -> None:
             raise InvalidError(f"{file or 'ceph.conf'} is not a Ceph configuration file")
         if file or result != -errno.ENOENT:
             checked(result)
-    _set(cluster, _QUIET)
-    with trying_to("use CEPH_ARGS"):
-        checked(ceph().rados_conf_parse_env(cluster, ffi.NULL))
+    ceph().rados_conf_parse_env(cluster, ffi.NULL)
     if result and not setting(cluster, "mon_host"):
         raise NotFoundError("there is no /etc/ceph/ceph.conf; give --ceph-conf or set CEPH_CONF")
     if config.keyring is not None:
@@ -109,8 +107,8 @@ def explain_refusal(cluster: Any, config: Config, number: int) -> BasslineError:
 
 def unreachable(config: Config) -> BasslineError:
     return StorageError(
-        f"cannot reach the Ceph pool {config.pool}: no answer in {CONNECT_SECONDS} s; "
-        "check mon_host in its configuration, and `ceph status`"
+        f"cannot reach the Ceph pool {config.pool}: it does not answer; "
+        "check `ceph status`, mon_host in its configuration, and the user's osd caps"
     )
 
 

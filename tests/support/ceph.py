@@ -8,6 +8,7 @@ import secrets
 import signal
 import struct
 import subprocess
+import tempfile
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager
@@ -144,6 +145,8 @@ class Ceph(ExitStack):
         eventually(self._is_whole)
 
     def _start(self):
+        # pytest's own folders can be too deep for a socket's path.
+        self._sockets = self.enter_context(tempfile.TemporaryDirectory(prefix="ceph"))
         self.configuration(self.conf)
         self.keyring.write_text(
             "".join(
@@ -171,10 +174,10 @@ class Ceph(ExitStack):
         self.run("ceph-osd", "-i", number, "--mkfs", "--osd-uuid", identity, "--no-mon-config")
 
     def _spawn(self, kind, name):
-        """Without its socket a daemon answers no query. The folder may be too deep for a path."""
+        """Without its socket a daemon answers no query."""
         self.daemons[f"{kind}.{name}"] = subprocess.Popen(
-            [f"ceph-{kind}", "-f", "-i", str(name), "--admin-socket", f"{kind}.{name}.asok"],
-            cwd=self.dir,
+            [f"ceph-{kind}", "-f", "-i", str(name), "--admin-socket", f"{self._sockets}/$name"],
+            cwd="/",  # Debian 13's OSD looks for its plugins by a relative path
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -14,7 +14,7 @@ from bassline.target.store import NEVER_WRITTEN
 from tests.support.ceph import POOL, USER, keyring_entry
 from tests.support.lab import eventually, free_port
 from tests.support.load import under_load
-from tests.support.programs import refused, run
+from tests.support.programs import attempt, refused, run
 from tests.support.served import served
 
 
@@ -122,16 +122,8 @@ async def test_a_full_pool_is_an_error_and_can_be_emptied(ceph, store):
 def test_what_keeps_a_target_from_starting_is_one_line(ceph, tmp_path):
     (wrong := tmp_path / "wrong.keyring").write_text(keyring_entry(f"client.{USER}"))
     (garbage := tmp_path / "garbage").write_text("[global\nnot a setting")
-    ceph.run(
-        "ceph",
-        "auth",
-        "get-or-create",
-        "client.idle",
-        "mon",
-        "profile rbd",
-        "-o",
-        idle := tmp_path / "idle",
-    )
+    rights, idle = ("mon", "profile rbd", "osd", "profile rbd pool=other"), tmp_path / "idle"
+    ceph.run("ceph", "auth", "get-or-create", "client.idle", *rights, "-o", idle)
     keyless = ceph.configuration(tmp_path / "keyless.conf", keyring=tmp_path / "absent")
     pool = f"rbd:{POOL}"
     for arguments, words in [
@@ -163,6 +155,12 @@ def test_an_unreachable_cluster_is_one_line_and_can_be_interrupted(ceph, lab):
     assert patient.wait() == 1
     (line,) = patient.log.splitlines()
     assert "cannot reach the Ceph pool any" in line
+
+
+def test_cephs_own_log_can_be_turned_on(ceph):
+    env = {**ceph.env, "CEPH_ARGS": "--log-to-stderr --debug-rados=1"}
+    done = attempt("bassline-target", "serve", "rbd:absent", "--listen", "127.0.0.1:0", env=env)
+    assert "librados:" in done.stderr
 
 
 def test_a_missing_library_names_its_package(monkeypatch):
