@@ -99,8 +99,9 @@ def test_reads_past_the_queues_depth_wait_their_turn(export, dial, monkeypatch):
     ranges = [(number * 9 * PAGE, 7) for number in range(10)]
     send_reads(client, ranges)
     export.run(hold.reached.wait())
-    assert call(export, export.device.figures)["cache_misses"] == 4
+    begun = call(export, export.device.figures)["cache_misses"]
     call(export, hold.release)
+    assert begun == 4
     assert [reply.data for reply in replies(client, 10)] == [CONTENT[o : o + n] for o, n in ranges]
 
 
@@ -109,8 +110,9 @@ def test_reads_past_the_allowance_take_shared_memory(export, dial):
     hold = Hold(export.lower, "read")
     send_reads(client, [(number * 9 * PAGE, 16 * KIB) for number in range(50)])
     export.run(hold.reached.wait())
-    assert call(export, lambda: export.memory.used) >= 50 * 16 * KIB - NBD_ALLOWANCE
+    shared = call(export, lambda: export.memory.used)
     call(export, hold.release)
+    assert shared >= 50 * 16 * KIB - NBD_ALLOWANCE
     replies(client, 50)
 
 
@@ -122,8 +124,9 @@ def test_reads_that_are_passed_on_give_their_allowance_back(export, dial, monkey
     hold = Hold(export.lower, "read")
     client.send(nbd.READ, MIB, 16 * KIB)
     export.run(hold.reached.wait())
-    assert not call(export, lambda: export.memory.used)
+    shared = call(export, lambda: export.memory.used)
     call(export, hold.release)
+    assert not shared
     client.reply()
 
 
@@ -147,7 +150,8 @@ def test_writes_past_the_caches_room_keep_their_own_bytes_and_their_order(export
     writes += [(offset, rng.randbytes(60)) for offset, _ in writes[-5:]]
     send_writes(client, writes)
     assert not any(reply.error for reply in replies(client, 96))  # 192 pages may be dirty
-    client.do(nbd.READ, 3 * MIB, 1)  # the inbox is used again while the others wait
+    send_writes(client, [(len(CONTENT), bytes(16 * KIB))])  # over their bytes in the inbox
+    assert client.reply().error == nbd.ENOSPC
     call(export, hold.release)
     assert not any(reply.error for reply in replies(client, len(writes) - 96))
     client.do(nbd.FLUSH)
