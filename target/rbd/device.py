@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
+from itertools import chain
 
 from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
@@ -13,7 +14,7 @@ from bassline.common.limits import KIB, MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer, Segments, chunks
 from bassline.target.rbd.image import Image
-from bassline.target.rbd.transfers import DEPTH, Transfers
+from bassline.target.rbd.transfers import DEPTH, Parts, Transfers
 
 # The objects that one request for extents looks at: a fraction of a second's work, with an object
 # map and without.
@@ -25,6 +26,8 @@ _ZEROS_AT_ONCE = 4
 # block apart go as one request. The bytes between them are in blocks that it rewrites anyway.
 _BLOCK, _MAX_SPAN = 4 * KIB, 64 * KIB
 _SPANS_AT_ONCE = 256
+# Lone segments are started so many at a time, since a coroutine each costs as much as librbd does.
+_BATCH = 64
 
 _Group = list[tuple[int, memoryview]]
 
@@ -39,19 +42,15 @@ class ImageDevice(Device):
         self._spans_written = asyncio.Semaphore(_SPANS_AT_ONCE)
 
     async def _read(self, offset: int, length: int) -> Buffer:
-        await self._transfers.read(offset, data := scratch(length))
+        await self._transfers.read([(offset, data := scratch(length))])
         return data
 
     async def _read_segments(self, segments: Segments) -> Buffer:
         data = scratch(segments.total)
-        reads = map(self._read_group, _groups(segments, data))
-        await run_all(reads, min(len(segments), DEPTH))
+        await _transfer(segments, data, self._transfers.read, self._read_group)
         return data
 
     async def _read_group(self, group: _Group) -> None:
-        if len(group) == 1:
-            await self._transfers.read(*group[0])
-            return
         async with self._spans_read:
             start, span = await self._read_span(group)
         for offset, part in group:
@@ -59,26 +58,23 @@ class ImageDevice(Device):
 
     async def _read_span(self, group: _Group) -> tuple[int, memoryview]:
         start, (last, part) = group[0][0], group[-1]
-        await self._transfers.read(start, span := memoryview(scratch(last + len(part) - start)))
+        span = memoryview(scratch(last + len(part) - start))
+        await self._transfers.read([(start, span)])
         return start, span
 
     async def _write(self, offset: int, data: Buffer) -> None:
-        await self._transfers.write(offset, data)
+        await self._transfers.write([(offset, data)])
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        writes = map(self._write_group, _groups(segments, data))
-        await run_all(writes, min(len(segments), DEPTH))
+        await _transfer(segments, data, self._transfers.write, self._write_group)
 
     async def _write_group(self, group: _Group) -> None:
         """It writes the bytes between the segments back, so nothing else may be changing them."""
-        if len(group) == 1:
-            await self._transfers.write(*group[0])
-            return
         async with self._spans_written:
             start, span = await self._read_span(group)
             for offset, part in group:
                 span[offset - start : offset - start + len(part)] = part
-            await self._transfers.write(start, span)
+            await self._transfers.write([(start, span)])
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         if allocate and fast:
@@ -126,6 +122,24 @@ class ImageDevice(Device):
 
     async def _release(self) -> None:
         await self._let_go()
+
+
+async def _transfer(
+    segments: Segments,
+    data: Buffer,
+    for_lone: Callable[[Parts], Awaitable[None]],
+    for_group: Callable[[_Group], Awaitable[None]],
+) -> None:
+    lone: _Group = []
+    groups: list[_Group] = []
+    for group in _groups(segments, data):
+        if len(group) == 1:
+            lone += group
+        else:
+            groups.append(group)
+    starts = range(0, len(lone), _BATCH)
+    jobs = chain((for_lone(lone[at : at + _BATCH]) for at in starts), map(for_group, groups))
+    await run_all(jobs, min(len(starts) + len(groups), DEPTH))
 
 
 def _groups(segments: Segments, data: Buffer) -> Iterator[_Group]:
