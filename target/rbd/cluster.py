@@ -25,6 +25,7 @@ class Cluster:
         self._client: Client | None = None
         self._news = Waiters()
         self._stopping = False
+        self._backoff = _RETRY_SECONDS
         self.identity = ""
 
     async def join(self) -> None:
@@ -62,7 +63,7 @@ class Cluster:
         config = self._config
         try:
             client = Client(await blocking(f"open the Ceph pool {config.pool}", Pool, config))
-            await client.start()
+            await self._start(client)
         except DeniedError as error:
             if error.__cause__ is None:
                 raise
@@ -75,6 +76,22 @@ class Cluster:
             raise LinkError(f"{config.place} is no longer the same pool; restart this target")
         self._client, self.identity = client, client.pool.identity
         return client
+
+    async def _start(self, client: Client) -> None:
+        """A client that gets no answer keeps its threads and memory until one comes.
+
+        So the next is made when that happens, or else after ever longer waits.
+        """
+        try:
+            await client.start()
+        except LinkError:
+            self._backoff *= 2
+            timer = client.loop.call_later(self._backoff, (woken := Waiters()).wake)
+            client.gone.add_done_callback(lambda _: woken.wake())
+            await woken.wait()
+            timer.cancel()
+            raise
+        self._backoff = _RETRY_SECONDS
 
     async def _keep_connected(self, client: Client) -> None:
         while why := await client.lost:

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +15,13 @@ from bassline.common.errors import (
     StorageError,
     trying_to,
 )
+from bassline.common.limits import MIB
+from bassline.common.textfile import read_small_file
 from bassline.target.rbd.library import ceph, checked, ffi, text, to_c
 
 CONNECT_SECONDS = 6
+_USUAL_FILE = "/etc/ceph/ceph.conf"
+_QUOTED_OR_COMMENT = re.compile(rb"""'[^']*'|"[^"]*"|[#;].*""")
 # A paused client wakes with writes ready to send, so Ceph's default of an hour is not enough.
 BLOCKLIST_SECONDS = 5 * 365 * 24 * 3600
 
@@ -62,26 +68,64 @@ class Config(NamedTuple):
         return self.place.partition("/")[2]
 
 
-def configure(cluster: Any, config: Config) -> None:
+def connect(cluster: Any, config: Config) -> None:
+    with ExitStack() as copies:
+        _configure(cluster, config, copies)
+        keyring = str(config.keyring or setting(cluster, "keyring"))
+        if found := [config.keyring] if config.keyring else _readable(keyring):
+            _set(cluster, {"keyring": _tidied(found[0], copies)})  # which Ceph parses at once
+        if (result := ceph().rados_connect(cluster)) < 0:
+            raise _explain_refusal(cluster, config, keyring, -result)
+
+
+def _configure(cluster: Any, config: Config, copies: ExitStack) -> None:
     asked_for = os.environ.get("CEPH_ARGS", "").replace("-", "_")
     _set(cluster, {option: off for option, off in _QUIET.items() if option not in asked_for})
     file = config.file or os.environ.get("CEPH_CONF")
     with trying_to(f"read Ceph's configuration {file or 'in /etc/ceph'}"):
         if config.file is not None:
             config.file.open("rb").close()  # librados takes a folder for a syntax error
-        result = ceph().rados_conf_read_file(cluster, os.fsencode(file) if file else ffi.NULL)
+        found = _readable(str(file or _USUAL_FILE))
+        path = _tidied(found[0], copies) if found else file
+        result = ceph().rados_conf_read_file(cluster, os.fsencode(path) if path else ffi.NULL)
         if result == -errno.EINVAL:
             raise InvalidError(f"{file or 'ceph.conf'} is not a Ceph configuration file")
         if file or result != -errno.ENOENT:
             checked(result)
     ceph().rados_conf_parse_env(cluster, ffi.NULL)
     if result and not setting(cluster, "mon_host"):
-        raise NotFoundError("there is no /etc/ceph/ceph.conf; give --ceph-conf or set CEPH_CONF")
+        raise NotFoundError(f"there is no {_USUAL_FILE}; give --ceph-conf or set CEPH_CONF")
     if config.keyring is not None:
         with trying_to(f"read the keyring {config.keyring}"):
             config.keyring.open("rb").close()
-        _set(cluster, {"keyring": str(config.keyring), "key": "", "keyfile": ""})
+        _set(cluster, {"key": "", "keyfile": ""})
     _set(cluster, _FIXED)
+
+
+def _readable(paths: str) -> list[Path]:
+    """Ceph takes a list of files wherever it takes one, and uses the first that it can."""
+    files = (Path(path.strip()) for path in paths.split(","))
+    return [file for file in files if os.access(file, os.R_OK) and file.is_file()]
+
+
+def _tidied(path: Path, copies: ExitStack) -> str:
+    """The file, or a copy in memory that Ceph's parser can take.
+
+    That parser needs a last line feed, and aborts the process at a byte that is not ASCII, such as
+    a byte-order mark, unless it is quoted or in a comment.
+    """
+    if not path.is_file():  # a pipe can be read only once
+        return str(path)
+    content = read_small_file(path, MIB).replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    lines = [b"" if line.lstrip()[:1] in b"#;" else line for line in content.splitlines()]
+    for number, line in enumerate(lines, 1):
+        if not _QUOTED_OR_COMMENT.sub(b"", line).isascii():
+            raise InvalidError(f"Ceph cannot read line {number} of {path}; quote what is not ASCII")
+    if content.isascii() and content.endswith(b"\n") and len(content) == path.stat().st_size:
+        return str(path)  # Ceph takes $cluster from the name of its configuration
+    copy = copies.enter_context(os.fdopen(os.memfd_create("ceph"), "wb", buffering=0))
+    copy.write(b"\n".join([*lines, b""]))
+    return f"/proc/self/fd/{copy.fileno()}"
 
 
 def setting(cluster: Any, option: str) -> str:
@@ -89,16 +133,17 @@ def setting(cluster: Any, option: str) -> str:
     return text(value)
 
 
-def explain_refusal(cluster: Any, config: Config, number: int) -> BasslineError:
-    user, keyring = f"client.{config.user or 'admin'}", setting(cluster, "keyring")
+def _explain_refusal(cluster: Any, config: Config, keyring: str, number: int) -> BasslineError:
+    user = f"client.{config.user or 'admin'}"
     cure = "check --ceph-user and --ceph-keyring"
     if number in (errno.EACCES, errno.EPERM, errno.ENOTSUP):
-        readable = [path for path in keyring.split(",") if os.access(path, os.R_OK)]
-        if not (readable or setting(cluster, "key") or setting(cluster, "keyfile")):
+        if not (_readable(keyring) or setting(cluster, "key") or setting(cluster, "keyfile")):
             return DeniedError(f"there is no key for {user}: cannot read {keyring}; {cure}")
         return DeniedError(f"Ceph does not accept the key of {user}; {cure}")
     if number == errno.ETIMEDOUT:
         return unreachable(config)
+    if number == errno.EIO and (found := _readable(keyring)):
+        return InvalidError(f"{found[0]} is not a Ceph keyring; make one with `ceph auth get`")
     return StorageError(
         f"cannot connect to Ceph: {os.strerror(number)}; "
         f"check mon_host in its configuration, and the keyring {keyring}"

@@ -8,13 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from bassline.common.errors import BusyError, InvalidError, NotFoundError
-from bassline.target.rbd.config import (
-    BLOCKLIST_SECONDS,
-    Config,
-    configure,
-    explain_refusal,
-    setting,
-)
+from bassline.target.rbd.config import BLOCKLIST_SECONDS, Config, connect, setting
 from bassline.target.rbd.library import ceph, checked, ffi, from_c, text, to_c
 
 EXCLUSIVE_LOCK = 1 << 2
@@ -60,9 +54,7 @@ class Pool:
         lib, handle = ceph(), ffi.new("void **")
         checked(lib.rados_create(handle, to_c(config.user) if config.user else ffi.NULL))
         self._cluster = handle[0]
-        configure(self._cluster, config)
-        if (result := lib.rados_connect(self._cluster)) < 0:
-            raise explain_refusal(self._cluster, config, -result)
+        connect(self._cluster, config)
         if (result := lib.rados_ioctx_create(self._cluster, to_c(config.pool), handle)) < 0:
             if result == -errno.ENOENT:
                 raise NotFoundError(f"Ceph has no pool {config.pool}; see `ceph osd pool ls`")

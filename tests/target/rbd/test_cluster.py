@@ -125,6 +125,7 @@ def test_what_keeps_a_target_from_starting_is_one_line(ceph, tmp_path):
     rights, idle = ("mon", "profile rbd", "osd", "profile rbd pool=other"), tmp_path / "idle"
     ceph.run("ceph", "auth", "get-or-create", "client.idle", *rights, "-o", idle)
     keyless = ceph.configuration(tmp_path / "keyless.conf", keyring=tmp_path / "absent")
+    accented = ceph.configuration(tmp_path / "accented.conf", log_file="/dev/nüll")
     pool = f"rbd:{POOL}"
     for arguments, words in [
         (["rbd:absent"], "no pool absent"),
@@ -137,11 +138,22 @@ def test_what_keeps_a_target_from_starting_is_one_line(ceph, tmp_path):
         ([pool, "--ceph-keyring", tmp_path / "absent"], "cannot read the keyring"),
         ([pool, "--ceph-conf", tmp_path / "absent"], "cannot read Ceph's configuration"),
         ([pool, "--ceph-conf", garbage], "not a Ceph configuration"),
+        ([pool, "--ceph-conf", accented], "quote what is not ASCII"),
+        ([pool, "--ceph-keyring", garbage], "not a Ceph keyring"),
         ([pool, "--direct"], "for a folder"),
         ([tmp_path, "--ceph-user", USER], "not for a folder"),
     ]:
         argv = "bassline-target", "serve", *arguments, "--listen", "127.0.0.1:0"
         assert words in refused(*argv, env=ceph.env)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_cephs_files_are_read_as_an_editor_saves_them(ceph, tmp_path, encoding):
+    conf, keyring = tmp_path / "ceph.conf", tmp_path / "keyring"
+    for copy, original in (conf, ceph.conf), (keyring, ceph.keyring):
+        copy.write_text(original.read_text().strip(), encoding, newline="\r\n")
+    argv = "serve", "rbd:absent", "--listen", "127.0.0.1:0", "--ceph-keyring", keyring
+    assert "no pool absent" in refused("bassline-target", *argv, "--ceph-conf", conf)
 
 
 def test_an_unreachable_cluster_is_one_line_and_can_be_interrupted(ceph, lab):
