@@ -1,15 +1,20 @@
 """An open RBD image: the calls that wait, each on a thread, and its life.
 
 It is closed only when no thread and no request uses it, even after its client is lost.
+
+A lock does not keep `rbd resize` or `rbd feature` out: librbd carries them out on their behalf. So
+an image that is watched is examined again whenever its header changes.
 """
 
 import errno
 from collections.abc import Callable
-from typing import Self, TypeVar, TypeVarTuple
+from contextlib import suppress
+from typing import Any, Self, TypeVar, TypeVarTuple
 
 from bassline.common.disk.threads import blocking
-from bassline.common.eager import Waiters
+from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError
+from bassline.common.rangelock import RangeLock
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.config import ESSENTIAL
 from bassline.target.rbd.library import ceph, checked, ffi, text, to_c
@@ -21,6 +26,19 @@ Args = TypeVarTuple("Args")
 _FAST_DIFF = 1 << 4
 _MAP_INVALID = 0b11
 _FROM_CONFIGURATION = 0
+
+# By id(), which is what librbd is given to call back with.
+_watched: dict[int, "Image"] = {}
+
+
+def _notice(key: Any) -> None:
+    """On a thread of Ceph's."""
+    image = _watched[int(ffi.cast("uintptr_t", key))]
+    with suppress(RuntimeError):  # the loop has closed
+        image.client.loop.call_soon_threadsafe(lambda: launch(image.examine_again()))
+
+
+_NOTICE = ffi.callback("void(void *)", _notice)
 
 
 class Image:
@@ -35,17 +53,23 @@ class Image:
         self.modify_timestamp = 0
         """RBD's own, in nanoseconds, as of the opening."""
         self.on_close: Callable[[], None] = lambda: None
+        self.on_altered: Callable[[str], object] = lambda how: None
+        """Another program has shortened it, or changed the kind of its lock."""
+        self._watch = ffi.new("uint64_t *")
+        self._sizing = RangeLock()
+        """Held alone while the size is being set, and shared by the calls that depend on it."""
         self._users = 0
         self._idle = Waiters()
 
     @classmethod
-    async def open(cls, client: Client, image_id: str, title: str, *, writable: bool) -> Self:
-        """A writable one watches the image, and so hears of changes to its header."""
+    async def open(cls, client: Client, image_id: str, title: str, *, watched: bool) -> Self:
+        """Only one that is watched can be written, shows in `rbd status` and hears of changes."""
         client.require_alive()
         client.retain()
         image = cls(client, image_id, title)
         try:
-            await image._call("open", image._open, writable)
+            async with image._sizing.exclusive(0, 1):
+                await image._call("open", image._open, watched)
         except BaseException:
             await image.close()
             raise
@@ -92,12 +116,20 @@ class Image:
         await self._call("write the metadata of", write)
 
     async def resize(self, size: int) -> None:
-        await self._call("resize", lambda: checked_size(ceph().rbd_resize(self.handle, size)))
-        self.size = size
+        async with self._sizing.exclusive(0, 1):
+            await self._call("resize", lambda: checked_size(ceph().rbd_resize(self.handle, size)))
+            self.size = size
 
     async def data_runs(self, offset: int, length: int) -> list[list[int]]:
         """The start and end of each run of objects that it or a parent has, in order."""
-        return await self._call("map", self._data_runs, offset, length)
+        async with self._sizing.shared(0, 1):
+            return await self._call("map", self._data_runs, offset, length)
+
+    async def examine_again(self) -> None:
+        with suppress(BasslineError):  # the requests on it then fail as well
+            async with self._sizing.shared(0, 1):
+                if self.handle and (how := await self._call("examine", self._alteration)):
+                    self.on_altered(how)
 
     async def _call(self, verb: str, function: Callable[[*Args], T], *args: *Args) -> T:
         async def run() -> T:
@@ -116,18 +148,21 @@ class Image:
             if handle := self.handle:
                 self.handle = ffi.NULL
                 async with self.client.closings:
-                    await blocking(f"close {self.title}", lambda: checked(ceph().rbd_close(handle)))
+                    await blocking(f"close {self.title}", self._let_go, handle)
         finally:
             self.on_close()
             self.client.release()
 
     # These run on a thread.
 
-    def _open(self, writable: bool) -> None:
+    def _open(self, watched: bool) -> None:
         lib, handle = ceph(), ffi.new("void **")
-        open_ = lib.rbd_open_by_id if writable else lib.rbd_open_by_id_read_only
+        open_ = lib.rbd_open_by_id if watched else lib.rbd_open_by_id_read_only
         checked(open_(self.client.pool.io, to_c(self.id), handle, ffi.NULL))
         self.handle = handle[0]
+        if watched:
+            _watched[id(self)] = self
+            lib.rbd_update_watch(self.handle, self._watch, _NOTICE, ffi.cast("void *", id(self)))
         features, flags = ffi.new("uint64_t *"), ffi.new("uint64_t *")
         checked(lib.rbd_get_features(self.handle, features))
         checked(lib.rbd_get_flags(self.handle, flags))
@@ -137,6 +172,19 @@ class Image:
         self.modify_timestamp = time.seconds * 1_000_000_000 + time.fraction
         checked(lib.rbd_stat(self.handle, info := ffi.new("image_info *"), ffi.sizeof(info[0])))
         self.size, self.object_size = info.size, info.object_size
+
+    def _let_go(self, handle: Any) -> None:
+        if id(self) in _watched:
+            ceph().rbd_update_unwatch(handle, self._watch[0])  # waits for a notice that is running
+            del _watched[id(self)]
+        checked(ceph().rbd_close(handle))
+
+    def _alteration(self) -> str | None:
+        checked(ceph().rbd_get_features(self.handle, features := ffi.new("uint64_t *")))
+        if bool(features[0] & EXCLUSIVE_LOCK) != self.managed:
+            return f"turned exclusive-lock {'off' if self.managed else 'on'} for {self.title}"
+        checked(ceph().rbd_get_size(self.handle, size := ffi.new("uint64_t *")))
+        return f"made {self.title} shorter" if size[0] < self.size else None
 
     def _acquire(self) -> bool:
         result = ceph().rbd_lock_acquire(self.handle, 0)

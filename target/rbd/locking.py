@@ -22,6 +22,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import TypeVar, TypeVarTuple
 
+from bassline.common.eager import launch
 from bassline.common.errors import BasslineError, BusyError, LinkError, UnsupportedError
 from bassline.target.rbd import records
 from bassline.target.rbd.client import BEAT_SECONDS, Client, holding
@@ -78,9 +79,12 @@ class Hold:
         """Opens the image only once it is free, so that its size and times are final."""
         if not self.application.writable:
             await self._share()
-            return await self._open()
+            if (image := await self._open(watched=False)).managed:
+                return image
+            await image.close()  # here only a watch keeps `rbd rm` from turning its bytes to zeros
+            return await self._open(watched=True)
         async with self.vacated():
-            image = await self._open()
+            image = await self._open(watched=True)
             if overrides := await image.overrides():
                 option, value = overrides.popitem()
                 raise UnsupportedError(
@@ -121,9 +125,11 @@ class Hold:
         if self.client.holdings.get(self._holding) == self._revoke:
             del self.client.holdings[self._holding]
 
-    async def _open(self) -> Image:
-        name, writable = self.application.name, self.application.writable
-        self._image = await Image.open(self.client, self.image_id, name, writable=writable)
+    async def _open(self, *, watched: bool) -> Image:
+        self._image = None
+        name = self.application.name
+        self._image = await Image.open(self.client, self.image_id, name, watched=watched)
+        self._image.on_altered = lambda how: launch(self._give_up(how))
         return self._image
 
     async def _take_alone(self, image: Image) -> bool:
@@ -214,7 +220,7 @@ class Hold:
         ]
         alive = set(targets)
         if any(locker.client not in alive for locker in others):
-            async with await Image.open(self.client, self.image_id, name, writable=False) as image:
+            async with await Image.open(self.client, self.image_id, name, watched=False) as image:
                 alive |= await image.watchers()
         # A lock from `rbd lock add` is meant to outlive its client.
         return [
@@ -231,6 +237,18 @@ class Hold:
         if self.revoked is None:
             self.revoked = why
             self.on_revoked(why)
+
+    async def _give_up(self, alteration: str) -> None:
+        """librbd never answers a write past the new end, or one that needs the new kind of lock.
+
+        Only a new client gets past such a write, by blocklisting this one for the lock that it has.
+        """
+        self._revoke(LinkError(why := f"another program has {alteration}"))
+        await asyncio.sleep(_HAND_OVER_SECONDS)
+        if self.client.holdings.get(self._holding) == self._revoke:
+            with suppress(BasslineError):
+                if any(each.client == self.client.name for each in (await self._look()).lockers):
+                    self.client.lose(why)
 
     async def _look(self, lock: Lock | None = None) -> LockState:
         return await self._call(self.client.pool.look_at, lock or self._lock)

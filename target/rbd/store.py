@@ -1,14 +1,22 @@
 """A Ceph pool as a Store: each RBD image in it is a volume. Any number of targets can share it."""
 
 import hashlib
+import logging
 import secrets
 from collections.abc import Callable, Hashable
 from contextlib import AsyncExitStack, suppress
 from posixpath import dirname
 
-from bassline.common.disk.swap import not_neighbours
+from bassline.common.disk.swap import SPARE_SUFFIX, not_neighbours
 from bassline.common.eager import run_all
-from bassline.common.errors import BusyError, ExistsError, InvalidError, NotFoundError
+from bassline.common.errors import (
+    BasslineError,
+    BusyError,
+    ExistsError,
+    InvalidError,
+    LinkError,
+    NotFoundError,
+)
 from bassline.target.rbd import swaps
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.cluster import Cluster
@@ -17,8 +25,11 @@ from bassline.target.rbd.image import Image
 from bassline.target.rbd.library import ceph, to_c
 from bassline.target.rbd.locking import Hold, describe, lock_of
 from bassline.target.rbd.names import image_of, volume_of
+from bassline.target.rbd.reservations import reserved
 from bassline.target.rbd.volume import RbdVolume
 from bassline.target.store import Application, Store, StoredVolume, VolumeInfo
+
+log = logging.getLogger(__name__)
 
 _EXAMINED_AT_ONCE = 16
 # Objects that are counted for a description, which must be quick: 2 TiB at the usual size.
@@ -44,9 +55,15 @@ class RbdStore(Store):
 
     async def volumes(self) -> list[VolumeInfo]:
         async def examine(image: str, image_id: str) -> None:
-            with suppress(NotFoundError):
+            try:
                 if (name := volume_of(image)) is not None:
                     found.append(await _describe(client, name, image_id))
+            except NotFoundError:
+                return
+            except LinkError:
+                raise
+            except BasslineError as error:  # such as a clone of an image that we may not read
+                log.warning("%s; it is left out of the list", error)
 
         client = await self._cluster.client()
         await swaps.settle(client)
@@ -64,17 +81,19 @@ class RbdStore(Store):
 
     async def create(self, name: str, size: int) -> None:
         client = await self._cluster.client()
-        with suppress(NotFoundError):
-            await _find(client, name)  # a name that a swap has freed for a moment is not free
-            raise ExistsError(f"{name} already exists; choose another name")
-        await client.call(f"create {name}", client.pool.create, image_of(name), size)
+        async with reserved(client, name):
+            with suppress(NotFoundError):
+                await _find(client, name)  # a name that an interrupted swap has freed is not free
+                raise ExistsError(f"{name} already exists; choose another name")
+            await client.call(f"create {name}", client.pool.create, image_of(name), size)
 
     async def remove(self, name: str) -> None:
         client = await self._cluster.client()
-        hold = Hold(client, await _find(client, name), Application(name, True, b""))
-        async with hold.vacated():
-            await _require_same(hold)
-            await client.call(f"remove {name}", client.pool.remove, image_of(name))
+        async with reserved(client, name):
+            hold = Hold(client, await _find(client, name), Application(name, True, b""))
+            async with hold.vacated():
+                await _require_same(hold)
+                await client.call(f"remove {name}", client.pool.remove, image_of(name))
 
     async def swap(self, a: str, b: str) -> None:
         if dirname(a) != dirname(b):
@@ -82,7 +101,7 @@ class RbdStore(Store):
         if a == b:
             raise InvalidError(f"{a} and {b} are the same volume")
         client = await self._cluster.client()
-        async with AsyncExitStack() as holds:
+        async with reserved(client, a, b, b + SPARE_SUFFIX), AsyncExitStack() as holds:
             for name in sorted((a, b)):
                 hold = Hold(client, await _find(client, name), Application(name, True, b""))
                 holds.push_async_callback(hold.release)
@@ -125,7 +144,7 @@ async def _require_same(hold: Hold) -> None:
 
 async def _describe(client: Client, name: str, image_id: str) -> VolumeInfo:
     """What cannot be counted quickly is taken to be allocated."""
-    async with await Image.open(client, image_id, name, writable=False) as image:
+    async with await Image.open(client, image_id, name, watched=False) as image:
         counted = min(image.size, _COUNTED * image.object_size) if image.mapped else 0
         runs = await image.data_runs(0, counted) if counted else []
     allocated = image.size - counted + sum(min(end, counted) - start for start, end in runs)

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 import pytest
 
 from bassline.common.address import Address
-from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.common.errors import BasslineError, BusyError, FencedError, InvalidError, LinkError
 from bassline.common.limits import MIB
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.login import Terms
@@ -234,3 +234,46 @@ async def test_an_operators_lock_outlasts_its_client(ceph, place, targets, openi
     with pytest.raises(BasslineError, match="open for writing"):
         await opening().at(a)
     await opening().at(a, force=True)
+
+
+@pytest.mark.parametrize(
+    ("features", "change"), [("layering,exclusive-lock", "disable"), ("layering", "enable")]
+)
+async def test_a_writer_takes_the_other_lock_when_the_feature_is_switched(
+    ceph, place, targets, opening, features, change
+):
+    a, b = targets
+    ceph.run("rbd", "create", image := f"{place}/v", "--size", "1M", "--image-feature", features)
+    writer = await opening().at(a)
+    await writer.write(b"before")
+    ceph.run("rbd", "feature", change, image, "exclusive-lock")
+    await dropped(writer.connection)
+    await (await writer.at(a)).write(b"after")
+    with pytest.raises(BusyError):
+        await opening().at(b)
+
+
+async def test_a_write_past_an_end_that_rbd_has_moved_does_not_hang(ceph, place, targets, opening):
+    await (a := targets[0]).leases.store.create("v", 2 * MIB)
+    writer = await opening().at(a)
+    await writer.write(b"kept")
+    # The target shares this loop, so it finds the write before it can hear of the new size.
+    late = Frame(Op.WRITE, writer.handle, MIB, payload=b"late")
+    stuck = writer.connection.call(late)
+    ceph.run("rbd", "resize", f"{place}/v", "--size", "1M", "--allow-shrink")
+    with pytest.raises(LinkError):
+        await stuck
+    while True:
+        with suppress(LinkError):
+            await writer.at(a)
+            break
+    with pytest.raises(InvalidError, match="outside"):
+        await writer.connection.call(Frame(Op.WRITE, writer.handle, MIB - 1, payload=b"late"))
+    assert await writer.read(4) == b"kept"
+
+
+async def test_rbd_cannot_remove_an_image_under_a_reader(ceph, place, targets, opening):
+    ceph.run("rbd", "create", f"{place}/v", "--size", "1M", *FEATURES["advisory"])
+    await opening(write=False).at(targets[0])
+    assert attempt("rbd", "rm", f"{place}/v", env=ceph.env).returncode
+    assert ceph.ask("rbd", "ls", place) == ["v"]

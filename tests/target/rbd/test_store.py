@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import threading
 
 import pytest
 
@@ -9,11 +10,15 @@ from bassline.common.errors import (
     BusyError,
     ExistsError,
     InvalidError,
+    LinkError,
     NotFoundError,
     UnsupportedError,
 )
 from bassline.common.limits import GIB, MAX_VOLUME_SIZE, MIB
+from bassline.target.rbd import locking, reservations
+from bassline.target.rbd.pool import Pool
 from bassline.target.store import NEVER_WRITTEN, Epoch
+from tests.support.ceph import POOL
 
 
 async def look(store, name="v"):
@@ -127,3 +132,55 @@ async def test_overlapping_changes_land_and_return_in_order(store):
         await asyncio.gather(*(change(n, 4 * MIB - at, 50_001) for n, at in enumerate(starts)))
         assert await device.read(0, 8 * MIB) == model
     assert returned == list(range(60))
+
+
+async def test_a_removal_that_stalls_does_not_take_the_next_volume_of_that_name(
+    ceph, place, store, monkeypatch
+):
+    def stall_once(pool, image):
+        monkeypatch.setattr(Pool, "remove", remove)
+        stalled.set()
+        woken.wait()
+        try:
+            remove(pool, image)
+        finally:
+            over.set()
+
+    remove, (stalled, woken, over) = Pool.remove, (threading.Event() for _ in range(3))
+    monkeypatch.setattr(Pool, "remove", stall_once)
+    monkeypatch.setattr(reservations, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(locking, "_TURN_SECONDS", 0.2)
+    await store.create("v", 1)
+    async with ceph.store(place) as other:
+        removal = asyncio.ensure_future(other.remove("v"))
+        await asyncio.to_thread(stalled.wait)
+        try:
+            with pytest.raises(BusyError, match="removing"):
+                await store.remove("v")
+            (await other._cluster.client()).lose("it is cut off")
+            with pytest.raises(LinkError):
+                await removal
+            await other.remove("v")
+            await other.create("v", 2)
+        finally:
+            woken.set()
+        await asyncio.to_thread(over.wait)
+    assert (await store.info("v")).size == 2
+
+
+async def test_an_image_that_cannot_be_opened_does_not_hide_the_others(ceph, place, store):
+    for name in "ab":
+        await store.create(name, 1)
+    pool = (await store._cluster.client()).pool
+    ceph.run(
+        "rados",
+        "-p",
+        POOL,
+        "-N",
+        place.partition("/")[2],
+        "setomapval",
+        f"rbd_header.{pool.find('a')}",
+        "features",
+        "?",
+    )
+    assert [volume.name for volume in await store.volumes()] == ["b"]
