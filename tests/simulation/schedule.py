@@ -38,6 +38,7 @@ def run_schedule(seed):
     """Raises if Bassline breaks a promise."""
     small = random.Random(f"frames {seed}").random() < 0.3  # so that requests take several
     routes = random.Random(f"routes {seed}").choice(["main", "main", "main,spare,third"])
+    durable = random.Random(f"durable {seed}").random() < 0.25
     with (
         mock.patch.object(cached_device, "_BULK", BULK),
         mock.patch.multiple(
@@ -47,14 +48,14 @@ def run_schedule(seed):
         ),
     ):
         try:
-            return simulate(partial(_schedule, routes), seed)
+            return simulate(partial(_schedule, routes, durable), seed)
         except Exception as error:
             error.add_note(f"replay it with: python -m tests.simulation {seed}")
             raise
 
 
-async def _schedule(routes, rig):
-    rng = rig.rng
+async def _schedule(routes, durable, rig):
+    rng, rig.pool.durable = rig.rng, durable
     rig.network.latency = rng.choice([0.0001, 0.001, 0.01])
     rig.pool.latency = rng.choice([0.0001, 0.001, 0.02])
     opener = rig.initiator(

@@ -16,6 +16,8 @@ class Pool:
         self.power = power
         self.disks, self.epochs = {}, {}
         self.latency = 0.001
+        self.durable = False
+        """Whether a change is answered only once it is durable, as on Ceph."""
 
     def add(self, name, content):
         self.disks[name] = Disk(content, self.power, name=name)
@@ -35,6 +37,10 @@ class PoolStore(Store):
 
     def __init__(self, pool):
         self._pool, self._boot = pool, pool.power.boots
+
+    @property
+    def durable(self):
+        return self._pool.durable
 
     async def volumes(self):
         return [await self.info(name) for name in sorted(self._pool.disks)]
@@ -56,7 +62,8 @@ class PoolStore(Store):
         raise UnsupportedError("the simulation's volumes keep their names")
 
     async def open(self, name, *, writable):
-        return _Volume(self._pool, _OrderedDevice(await self._find(name), read_only=not writable))
+        device = _OrderedDevice(await self._find(name), self.durable, read_only=not writable)
+        return _Volume(self._pool, device)
 
     async def _find(self, name):
         await self._pool.gate("find", False)
@@ -70,17 +77,20 @@ class PoolStore(Store):
 class _OrderedDevice(PowerLossDevice):
     """Changes that overlap take effect, and return, in the order they were made."""
 
-    def __init__(self, disk, *, read_only):
+    def __init__(self, disk, durable, *, read_only):
         super().__init__(disk, read_only=read_only)
         self.flushed_version = disk.version
-        self._order = RangeLock()
+        self._order, self._durable = RangeLock(), durable
 
     async def _perform(self, op, segments, effect):
         if op not in ("write", "zero", "resize"):
             return await super()._perform(op, segments, effect)
         ranges = list(segments) or [(0, MAX_VOLUME_SIZE)]
         async with self._order.exclusive(ranges[0][0], sum(ranges[-1])):
-            return await super()._perform(op, segments, effect)
+            result = await super()._perform(op, segments, effect)
+            if self._durable:
+                await self._flush()
+            return result
 
     async def _copy_ranges(self, source, ranges):
         def effect():
