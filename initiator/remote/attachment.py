@@ -135,12 +135,20 @@ class Attachment:
             with suppress(BasslineError):
                 await connection.call(Frame(Op.CLOSE, handle))
 
-    async def close(self) -> None:
-        connection = self.connection
+    async def close(self) -> bool:
+        """False if the lease may still stand, because no target has heard of this."""
+        connection, had_ended = self.connection, self.ended
         self.end(StorageError(f"{self.title} is closed"))
-        if connection is not None:
-            with suppress(BasslineError):  # the lease ends with the connection, too
-                await connection.call(Frame(Op.CLOSE, self.handle))
+        if connection is None:
+            return had_ended
+        with suppress(BasslineError):
+            await connection.call(Frame(Op.CLOSE, self.handle))
+        return connection.failure is None
+
+    async def close_at(self, connection: Connection) -> None:
+        """Ends a lease that was left at another target. Resuming it can unseat nobody else."""
+        reply = await self._apply(connection, resume={"epoch": self.epoch})
+        await connection.call(Frame(Op.CLOSE, _handle_in(reply)))
 
     def end(self, error: BasslineError) -> None:
         self.ended, self.connection = True, None

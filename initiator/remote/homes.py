@@ -9,23 +9,26 @@ class Homes:
 
     def __init__(self) -> None:
         self._addresses: dict[Address, None] = {}
-        self._pool: str | None = None
+        self.pool: str | None = None
+        """What they call it. Targets on a folder have no name for theirs."""
 
     def __bool__(self) -> bool:
         return bool(self._addresses)
 
     def __contains__(self, connection: Connection) -> bool:
-        if self._pool is not None and connection.pool == self._pool:
-            return True
-        return connection.address in self._addresses
+        return self.named_by(connection) or connection.address in self._addresses
 
     def __str__(self) -> str:
         return ",".join(map(str, self._addresses))
 
     def add(self, connection: Connection) -> None:
         self._addresses[connection.address] = None
-        self._pool = self._pool or connection.pool
+        self.pool = self.pool or connection.pool
+
+    def named_by(self, connection: Connection) -> bool:
+        """Whether the target itself says that its pool is this one."""
+        return self.pool is not None and connection.pool == self.pool
 
     def rule_out(self, connection: Connection) -> bool:
         """Whether the target itself says that its pool is another."""
-        return self._pool is not None and connection.pool not in (None, self._pool)
+        return self.pool is not None and connection.pool not in (None, self.pool)

@@ -16,6 +16,7 @@ from bassline.common.address import Address, Targets, join_targets
 from bassline.common.eager import Waiters, run_all
 from bassline.common.errors import (
     BasslineError,
+    BusyError,
     DeniedError,
     LinkError,
     NotFoundError,
@@ -36,6 +37,8 @@ log = logging.getLogger(__name__)
 # to what clients wait once the target is back.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 _RESUMED_AT_ONCE = 32
+# A target that was left only for being slow gets a second chance, with more patience.
+_OPENS_PER_TARGET = 2
 _LOGOUT_SECONDS = 2.0
 # That there is no such volume is an answer, too.
 _ANY_NAME = "bassline-probe"
@@ -59,7 +62,7 @@ class Session:
         self._recovery: asyncio.Task[None] | None = None
         self._watching: asyncio.Task[None] | None = None
         self._attempted = Waiters()
-        self._pause, self._resumed_at = 0.0, 0.0
+        self._pause = self._lost_at = self._resumed_at = 0.0
         self._sent = self._received = 0
 
     def __str__(self) -> str:
@@ -93,7 +96,7 @@ class Session:
 
     async def open(self, attachment: Attachment, *, force: bool) -> int:
         """Gives the volume's size. Asking again is safe, since the lease is the same."""
-        for _ in self.targets * 2:
+        for _ in range(_OPENS_PER_TARGET * len(self.targets)):
             connection = await self.connect(attachment.name)
             try:
                 size = await attachment.open(connection, force=force)
@@ -107,6 +110,20 @@ class Session:
                 self._note_service(connection)
                 return size
         raise self._roster.failure()
+
+    async def release(self, attachment: Attachment) -> None:
+        """A shared store keeps a lost target's leases for a long time, so another must end them.
+
+        A snapshot or a merge could not open the volume again until then, and its clients wait.
+        """
+        self.attachments.pop(attachment, None)
+        self.closings += 1
+        if await attachment.close() or not self._several or self._homes.pool is None:
+            return
+        # Or each layer of a chain would wait in turn for targets that are all silent.
+        if asyncio.get_running_loop().time() - self._lost_at < LOGIN_SECONDS:
+            with suppress(BasslineError):
+                await attachment.close_at(await self.connect())
 
     def start_afresh(self) -> None:
         """If nothing is open, what comes next does not build on what came before."""
@@ -169,7 +186,10 @@ class Session:
     async def _sound(
         self, address: Address, volume: str | None = None, lacking: list[Address] | None = None
     ) -> Connection:
-        """Connects to a target that may serve: it reaches its store, and has `volume` if given."""
+        """Connects to a target that may serve: it reaches its store, and has `volume` if given.
+
+        One that fails only for want of the volume is added to `lacking`.
+        """
         connection = await self._dial(address)
         silence = LinkError(f"its store gave no answer in {LOGIN_SECONDS:g} s")
         impatience = connection.loop.call_later(LOGIN_SECONDS, connection.abort, silence)
@@ -195,6 +215,7 @@ class Session:
         return connection
 
     def _is_stranger(self, connection: Connection) -> bool:
+        """Whether a pool has been used, and nothing shows yet that this target serves it."""
         return bool(self._homes) and connection not in self._homes
 
     def _doubt(self) -> LinkError:
@@ -204,10 +225,13 @@ class Session:
         return any(attachment.connection is connection for attachment in self.attachments)
 
     def _leave(self, connection: Connection, why: BasslineError) -> None:
-        if connection.failure is None:
+        if connection.failure is not None:
+            return
+        # Busy in a shared store is busy at every target, so this one is no worse than the rest.
+        if not (isinstance(why, BusyError) and self._homes.named_by(connection)):
             self._roster.note_refusal(connection.address)
-            connection.abort(LinkError(str(why)))
-            self._roster.note_loss(connection.address, why)
+        connection.abort(LinkError(str(why)))
+        self._roster.note_loss(connection.address, why)
 
     def _note_service(self, connection: Connection) -> None:
         if self._serving not in (None, connection.address):
@@ -222,6 +246,7 @@ class Session:
     def _lost(self, address: Address, failure: LinkError) -> None:
         self._sent, self._received = self.wire_bytes
         self._connection = self._refusal = None
+        self._lost_at = asyncio.get_running_loop().time()
         if self._watching is not None:
             self._watching.cancel()
         if any(attachment.connection for attachment in self.attachments):

@@ -256,9 +256,7 @@ class RemoteVolume(Device):
             if self.attachment in journal.sources:
                 with suppress(BasslineError):  # its own next flush will say so
                     await journal.flush()
-        self.session.attachments.pop(self.attachment, None)
-        self.session.closings += 1
-        await self.attachment.close()
+        await self.session.release(self.attachment)
 
 
 def _copying(source: Attachment, ranges: Copies) -> Request:

@@ -31,6 +31,7 @@ class Watchdog:
         """`refusal` says why this target, which serves some volumes, does not resume the rest."""
 
         def trouble() -> object:
+            """Stays equal for as long as the same thing is awaited, and is None if nothing is."""
             return refusal() is not None or connection.oldest
 
         loop, interval = connection.loop, connection.terms.keepalive_ms / 1000

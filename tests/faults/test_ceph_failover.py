@@ -106,6 +106,20 @@ async def test_old_writes_that_a_woken_target_reads_from_its_socket_never_land(p
     assert pair.exported() == b"n" * 32768 + bytes(SIZE - 32768)
 
 
+@pytest.mark.parametrize("noticed", [False, True])
+async def test_volumes_closed_as_their_target_dies_are_free_at_once(pair, noticed):
+    """As a snapshot needs them to be, since its clients wait until it has opened them again."""
+    async with Opener(Settings(cache="none")) as opener:
+        await opener.create(layer := parse_source(pair.uri("layer")), SIZE)
+        writer = await opener.open(top := parse_source(pair.uri("v")))
+        reader = await opener.open(layer, read_only=True)
+        pair.by_use(writer.figures())[0].kill()
+        if noticed:
+            writer.attachment.connection.abort(LinkError("it is dead"))
+        await asyncio.gather(writer.close(), reader.close())
+        await opener.swap(top, layer)
+
+
 def test_a_chain_and_a_reader_of_its_base_move_together(lab, pair):
     run("bassline", "image", "create", top := pair.uri("top.qcow2"), "--backing", pair.uri("v"))
     model, writer = bytearray(SIZE), lab.export(top, "--cache-size", "1M")

@@ -213,6 +213,28 @@ async def test_a_target_that_returns_is_found_while_another_stays_silent(rig):
 
 
 @simulated
+async def test_a_volume_that_is_busy_for_a_moment_is_soon_asked_for_again(rig):
+    a, b = nodes(rig, "ab", pool="ours")
+    volume = await rig.open(route="a,b", cache="none")
+    a.freeze()
+    b.trouble["open"] = BusyError("another target is opening it")
+    asyncio.get_running_loop().call_later(7, b.trouble.clear)
+    with within(9):
+        await volume.write(0, b"new")
+
+
+@simulated
+async def test_closing_many_volumes_waits_for_silent_targets_only_once(rig):
+    targets, opener = nodes(rig, "ab", pool="ours"), rig.initiator()
+    volumes = [await rig.open(f"v{number}", opener, route="a,b") for number in range(9)]
+    for node in targets:
+        node.freeze()
+    with within(15):
+        for volume in volumes:
+            await volume.close()
+
+
+@simulated
 async def test_a_refusal_is_told_and_hides_no_healthy_target(rig, caplog):
     nodes(rig, "a", access=Access(secret=b"s" * 32))
     nodes(rig, "b")
