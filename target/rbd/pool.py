@@ -126,16 +126,20 @@ class Pool:
 
     # Images, by name.
 
-    def images(self) -> dict[str, str]:
-        """Each one's id. Those of the long obsolete format 1 have none, and are left out."""
+    def names(self) -> set[str]:
+        """As `rbd ls`, so with the images that are half removed, but without those of format 1."""
         count, result = ffi.new("size_t *", 1024), -errno.ERANGE
         while result == -errno.ERANGE:
             specs = ffi.new("image_spec[]", count[0])
             result = ceph().rbd_list2(self.io, specs, count)
         checked(result)
-        found = {text(spec.name): text(spec.id) for spec in specs[0 : count[0]]}
+        found = {text(spec.name) for spec in specs[0 : count[0]] if text(spec.id)}
         ceph().rbd_image_spec_list_cleanup(specs, count[0])
-        return {name: image_id for name, image_id in found.items() if image_id}
+        return found
+
+    def listed(self, image: str) -> str | None:
+        """Its id, from the pool's directory. Only a crash makes that disagree with find()."""
+        return self._look_up("rbd_directory", b"dir_get_id", image) or None
 
     def find(self, image: str) -> str | None:
         """Its id, from the object in which every RBD client looks: a length, then the id."""
@@ -143,9 +147,13 @@ class Pool:
 
     def metadata(self, image_id: str, key: str) -> str:
         """As rbd_metadata_get(), without the milliseconds that opening the image would take."""
-        request, into = len(key).to_bytes(4, "little") + to_c(key), ffi.new("char[]", _SMALL_OBJECT)
-        method = to_c(header_of(image_id)), b"rbd", b"metadata_get"
-        length = ceph().rados_exec(self.io, *method, request, len(request), into, len(into))
+        return self._look_up(header_of(image_id), b"metadata_get", key)
+
+    def _look_up(self, name: str, method: bytes, key: str) -> str:
+        """Calls a method of the OSDs' `rbd` class. A string goes each way, after its length."""
+        request = len(to_c(key)).to_bytes(4, "little") + to_c(key)
+        into, call = ffi.new("char[]", _SMALL_OBJECT), (to_c(name), b"rbd", method)
+        length = ceph().rados_exec(self.io, *call, request, len(request), into, len(into))
         return "" if length == -errno.ENOENT else from_c(ffi.buffer(into, checked(length))[4:])
 
     def forget(self, image: str) -> None:

@@ -52,11 +52,16 @@ class Record(NamedTuple):
 
 
 class Intent(NamedTuple):
-    """The names of the images in a swap."""
+    """The names of the images in a swap, and the client that makes it."""
 
     first: str
     second: str
     spare: str
+    client: str
+
+    @property
+    def names(self) -> tuple[str, str, str]:
+        return self.first, self.second, self.spare
 
     @classmethod
     def decode(cls, stored: bytes) -> Self | None:

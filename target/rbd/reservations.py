@@ -15,37 +15,39 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bassline.common.errors import BasslineError, BusyError
+from bassline.common.errors import BasslineError
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.library import to_c
-from bassline.target.rbd.locking import POLL_SECONDS, describe
+from bassline.target.rbd.locking import POLL_SECONDS
 from bassline.target.rbd.names import image_of
-from bassline.target.rbd.pool import Lock, Locker
+from bassline.target.rbd.pool import Lock, Locker, Pool
 
 _LOCK = Lock("bassline_targets", "names")
+# A name is changed in a fraction of a second, unless the target is dead or paused.
 _PATIENCE_SECONDS = 3.0
 
 
 @asynccontextmanager
-async def reserved(client: Client, *names: str) -> AsyncIterator[None]:
-    digests = (hashlib.sha256(to_c(image_of(name))).hexdigest()[:16] for name in names)
-    cookie, title = " ".join([secrets.token_hex(8), *digests]), names[0]
-    pool, attempt, deadline = (
-        client.pool,
-        f"reserve {title}",
-        client.loop.time() + _PATIENCE_SECONDS,
-    )
+async def reserved(client: Client, *names: str, removing: str = "") -> AsyncIterator[None]:
+    """A removal can take hours, so it gives its image's id, and counts while that has the name."""
+    images = {_digest(image): image for image in map(image_of, names)}
+    cookie = " ".join([secrets.token_hex(8), removing, *images])
+    pool, attempt = client.pool, f"reserve the name {names[0]}"
+    first_seen: dict[Locker, float] = {}
     try:
         while True:
             await client.call(attempt, pool.lock, _LOCK, cookie, 0, "")
-            if (rival := await _live_rival(client, cookie, attempt)) is None:
+            if not (rivals := await client.call(attempt, _rivals, pool, cookie, images)):
                 break
-            if client.loop.time() > deadline:
-                raise BusyError(
-                    f"{describe(rival)} is creating, removing or swapping {title}; try again"
-                )
             await client.call(attempt, pool.unlock, _LOCK, cookie)
-            await asyncio.sleep(random.uniform(0, 2 * POLL_SECONDS))  # or both would meet again
+            for rival in rivals:
+                waited = (now := client.loop.time()) - first_seen.setdefault(rival, now)
+                stuck = waited > _PATIENCE_SECONDS and rival.client != client.name
+                if stuck or rival.client in client.barred:
+                    await client.blocklist(rival)
+                    await client.call(attempt, pool.unlock, _LOCK, rival.cookie, rival.client)
+            first_seen = {rival: first_seen[rival] for rival in rivals}
+            await asyncio.sleep(random.uniform(0, 2 * POLL_SECONDS))  # or two would meet again
         yield
     finally:
         try:
@@ -54,13 +56,19 @@ async def reserved(client: Client, *names: str) -> AsyncIterator[None]:
             client.lose(str(error))
 
 
-async def _live_rival(client: Client, cookie: str, attempt: str) -> Locker | None:
-    """Dead ones are put out of the way."""
-    wanted = set(cookie.split()[1:])
-    for locker in (await client.call(attempt, client.pool.look_at, _LOCK)).lockers:
-        if locker.cookie != cookie and wanted.intersection(locker.cookie.split()):
-            if locker.client in await client.roll() - client.barred:
-                return locker
-            await client.blocklist(locker)
-            await client.call(attempt, client.pool.unlock, _LOCK, locker.cookie, locker.client)
-    return None
+def _rivals(pool: Pool, cookie: str, images: dict[str, str]) -> list[Locker]:
+    rivals = []
+    for locker in pool.look_at(_LOCK).lockers:
+        _, removing, *digests = locker.cookie.split(" ")
+        shared = [images[digest] for digest in digests if digest in images]
+        if (
+            shared
+            and locker.cookie != cookie
+            and (not removing or pool.listed(shared[0]) == removing)
+        ):
+            rivals.append(locker)
+    return rivals
+
+
+def _digest(image: str) -> str:
+    return hashlib.sha256(to_c(image)).hexdigest()[:16]

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import secrets
 from collections.abc import Callable, Hashable
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from posixpath import dirname
 
 from bassline.common.disk.swap import SPARE_SUFFIX, not_neighbours
@@ -54,9 +54,10 @@ class RbdStore(Store):
         await self._cluster.leave()
 
     async def volumes(self) -> list[VolumeInfo]:
-        async def examine(image: str, image_id: str) -> None:
+        async def examine(image: str) -> None:
+            image_id = await client.call("list the pool", client.pool.listed, image)
             try:
-                if (name := volume_of(image)) is not None:
+                if image_id and (name := volume_of(image)) is not None:
                     found.append(await _describe(client, name, image_id))
             except NotFoundError:
                 return
@@ -68,8 +69,8 @@ class RbdStore(Store):
         client = await self._cluster.client()
         await swaps.settle(client)
         found: list[VolumeInfo] = []
-        images = await client.call("list the pool", client.pool.images)
-        await run_all((examine(*image) for image in images.items()), _EXAMINED_AT_ONCE)
+        images = await client.call("list the pool", client.pool.names)
+        await run_all(map(examine, images), _EXAMINED_AT_ONCE)
         return sorted(found, key=lambda volume: volume.name)
 
     async def info(self, name: str) -> VolumeInfo:
@@ -89,11 +90,10 @@ class RbdStore(Store):
 
     async def remove(self, name: str) -> None:
         client = await self._cluster.client()
-        async with reserved(client, name):
-            hold = Hold(client, await _find(client, name), Application(name, True, b""))
-            async with hold.vacated():
-                await _require_same(hold)
-                await client.call(f"remove {name}", client.pool.remove, image_of(name))
+        hold = Hold(client, await _find(client, name), Application(name, True, b""))
+        async with reserved(client, name, removing=hold.image_id), hold.vacated():
+            await _require_same(hold)
+            await client.call(f"remove {name}", client.pool.remove, image_of(name))
 
     async def swap(self, a: str, b: str) -> None:
         if dirname(a) != dirname(b):
@@ -101,13 +101,9 @@ class RbdStore(Store):
         if a == b:
             raise InvalidError(f"{a} and {b} are the same volume")
         client = await self._cluster.client()
-        async with reserved(client, a, b, b + SPARE_SUFFIX), AsyncExitStack() as holds:
-            for name in sorted((a, b)):
-                hold = Hold(client, await _find(client, name), Application(name, True, b""))
-                holds.push_async_callback(hold.release)
-                await hold.take()
-                await _require_same(hold)
-            await swaps.exchange(client, image_of(a), image_of(b))
+        holds = [Hold(client, await _find(client, n), Application(n, True, b"")) for n in (a, b)]
+        async with reserved(client, a, b, b + SPARE_SUFFIX):
+            await swaps.exchange(client, *holds)
 
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
         application = Application(name, writable, secrets.token_bytes(16))

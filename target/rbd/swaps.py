@@ -2,21 +2,23 @@
 
 Invariants:
 
-- The intent is stored before the first rename and cleared after the last, under a lock that is
-  taken from its holder only after blocklisting. A pool has one swap at a time.
-- Whoever looks a name up first settles an intent that has it. That gives the spare image whichever
-  name is free, which undoes the swap after one rename and completes it after two.
+- The intent is stored before the images are locked and cleared after they are let go, under a lock
+  that is taken from its holder only after blocklisting. A pool has one swap at a time.
+- Whoever looks a name up first settles an intent that has it. That breaks its author's locks and
+  gives the spare image whichever name is free, which undoes the swap after one rename and completes
+  it after two.
 """
 
 import asyncio
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from bassline.common.disk.swap import SPARE_SUFFIX
-from bassline.common.errors import BasslineError, ExistsError
+from bassline.common.errors import BasslineError, BusyError, ExistsError
 from bassline.target.rbd.client import Client
-from bassline.target.rbd.locking import POLL_SECONDS
+from bassline.target.rbd.locking import POLL_SECONDS, Hold, lock_of
+from bassline.target.rbd.names import image_of
 from bassline.target.rbd.pool import Lock, Locker, Pool
 from bassline.target.rbd.records import Intent
 
@@ -25,23 +27,46 @@ LOCK = Lock("bassline_swap", "swap")
 _PATIENCE_SECONDS = 3.0
 
 
-async def exchange(client: Client, first: str, second: str) -> None:
-    """The caller holds both images."""
-    intent, attempt = Intent(first, second, second + SPARE_SUFFIX), f"swap {first} and {second}"
-    async with _alone(client):
-        await client.call(attempt, _settle, client.pool)
-        try:
-            await client.call(attempt, _exchange, client.pool, intent)
-        finally:
-            await client.call(attempt, _settle, client.pool)
+async def exchange(client: Client, first: Hold, second: Hold) -> None:
+    """Takes the two holds, and releases them."""
+    names = [image_of(hold.application.name) for hold in (first, second)]
+    intent = Intent(names[0], names[1], names[1] + SPARE_SUFFIX, client.name)
+    pool, attempt = client.pool, f"swap {intent.first} and {intent.second}"
+    async with _alone(client), AsyncExitStack() as afterwards:
+        await _finish(client)
+        if await client.call(attempt, pool.find, intent.spare) is not None:
+            raise ExistsError(f"a swap needs the name {intent.spare}; rename or remove that image")
+        afterwards.push_async_callback(_finish, client)
+        await client.call(attempt, pool.write, LOCK.object, intent.encode())
+        for hold, name in zip((first, second), names, strict=True):
+            afterwards.push_async_callback(hold.release)
+            await hold.take()
+            if await client.call(attempt, pool.find, name) != hold.image_id:
+                raise BusyError(f"{hold.application.name} has just been replaced; try again")
+        await client.call(attempt, _exchange, pool, intent)
 
 
 async def settle(client: Client, image: str | None = None) -> None:
     """Returns when no swap involves that name, or any name."""
     intent = Intent.decode(await client.call("read from the pool", client.pool.read, LOCK.object))
-    if intent is not None and (image is None or image in intent):
+    if intent is not None and (image is None or image in intent.names):
         async with _alone(client):
-            await client.call("finish an interrupted swap", _settle, client.pool)
+            await _finish(client)
+
+
+async def _finish(client: Client) -> None:
+    """Whatever swap was begun last. librbd cannot rename an image that a dead client has locked."""
+    pool, attempt = client.pool, "finish a swap"
+    if (intent := Intent.decode(await client.call(attempt, pool.read, LOCK.object))) is None:
+        return
+    for name in intent.names if intent.client != client.name else ():
+        if image_id := await client.call(attempt, pool.listed, name):
+            lock = lock_of(image_id)
+            for locker in (await client.call(attempt, pool.look_at, lock)).lockers:
+                if locker.client == intent.client:
+                    await client.blocklist(locker)
+                    await client.call(attempt, pool.unlock, lock, locker.cookie, locker.client)
+    await client.call(attempt, _settle, pool, intent)
 
 
 @asynccontextmanager
@@ -66,24 +91,17 @@ async def _alone(client: Client) -> AsyncIterator[None]:
 
 
 def _exchange(pool: Pool, intent: Intent) -> None:
-    first, second, spare = intent
-    if pool.find(spare) is not None:
-        raise ExistsError(f"a swap needs the name {spare}; rename or remove that image")
-    pool.write(LOCK.object, intent.encode())
+    first, second, spare = intent.names
     pool.rename(first, spare)
     pool.rename(second, first)
     pool.rename(spare, second)
-    pool.write(LOCK.object, b"")
 
 
-def _settle(pool: Pool) -> None:
+def _settle(pool: Pool, intent: Intent) -> None:
     """A rename is itself three steps, of which the one in the pool's directory counts."""
-    if (intent := Intent.decode(pool.read(LOCK.object))) is None:
-        return
-    images = pool.images()
-    free = [name for name in intent if name not in images]
+    free = [name for name in intent.names if pool.listed(name) is None]
     for name in free:
         pool.forget(name)
-    if free and intent.spare in images:
+    if free and intent.spare not in free:
         pool.rename(intent.spare, free[0])
     pool.write(LOCK.object, b"")

@@ -15,7 +15,7 @@ def test_version_1_is_read_and_written():
     times = 1_700_000_001 * 10**9, 1_700_000_000 * 10**9
     record = Record(IMAGE, Epoch(b"\1" * 16, b"\2" * 16), "client.4321", *times)
     assert (Record.decode(EPOCH, IMAGE), record.encode()) == (record, EPOCH)
-    intent = Intent("a", "b", "b.swapping")
+    intent = Intent("a", "b", "b.swapping", "client.4321")
     assert (Intent.decode(SWAP), intent.encode()) == (intent, SWAP)
 
 

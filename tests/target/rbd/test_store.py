@@ -141,12 +141,9 @@ async def test_a_removal_that_stalls_does_not_take_the_next_volume_of_that_name(
         monkeypatch.setattr(Pool, "remove", remove)
         stalled.set()
         woken.wait()
-        try:
-            remove(pool, image)
-        finally:
-            over.set()
+        remove(pool, image)
 
-    remove, (stalled, woken, over) = Pool.remove, (threading.Event() for _ in range(3))
+    remove, stalled, woken = Pool.remove, threading.Event(), threading.Event()
     monkeypatch.setattr(Pool, "remove", stall_once)
     monkeypatch.setattr(reservations, "_PATIENCE_SECONDS", 0)
     monkeypatch.setattr(locking, "_TURN_SECONDS", 0.2)
@@ -155,16 +152,12 @@ async def test_a_removal_that_stalls_does_not_take_the_next_volume_of_that_name(
         removal = asyncio.ensure_future(other.remove("v"))
         await asyncio.to_thread(stalled.wait)
         try:
-            with pytest.raises(BusyError, match="removing"):
-                await store.remove("v")
-            (await other._cluster.client()).lose("it is cut off")
-            with pytest.raises(LinkError):
-                await removal
-            await other.remove("v")
-            await other.create("v", 2)
+            await store.remove("v")
+            await store.create("v", 2)
         finally:
             woken.set()
-        await asyncio.to_thread(over.wait)
+        with pytest.raises(LinkError):
+            await removal
     assert (await store.info("v")).size == 2
 
 
@@ -184,3 +177,21 @@ async def test_an_image_that_cannot_be_opened_does_not_hide_the_others(ceph, pla
         "?",
     )
     assert [volume.name for volume in await store.volumes()] == ["b"]
+
+
+async def test_a_removal_that_was_cut_short_is_not_listed(ceph, place, store, tmp_path):
+    """librbd first moves the image to the trash, with a mark that keeps it in `rbd ls`."""
+    await store.create("v", 1)
+    rados, entry = ("rados", "-p", POOL, "-N", place.partition("/")[2]), tmp_path / "entry"
+    key = "rbd_trash", f"id_{await store.identify('v')}"
+    ceph.run("rbd", "trash", "move", f"{place}/v")
+    ceph.run(*rados, "getomapval", *key, entry)
+    entry.write_bytes(entry.read_bytes()[:6] + b"\3" + entry.read_bytes()[7:])
+    ceph.run(*rados, "setomapval", *key, "--input-file", entry)
+    assert ceph.ask("rbd", "ls", place) == ["v"]
+    assert await store.volumes() == []
+    await store.create("v", 2)
+    assert [volume.size for volume in await store.volumes()] == [2]
+    await store.remove("v")
+    ceph.run("rbd", "rm", f"{place}/v")
+    assert ceph.ask("rbd", "ls", place) == []

@@ -1,13 +1,16 @@
 """A swap, and what any target makes of one that was cut short."""
 
+import asyncio
+import threading
+
 import pytest
 
-from bassline.common.errors import BusyError, ExistsError, InvalidError
-from bassline.target.rbd import swaps
+from bassline.common.errors import BusyError, ExistsError, InvalidError, LinkError
+from bassline.target.rbd import reservations, swaps
 from bassline.target.rbd.pool import Pool
 from bassline.target.rbd.records import Intent
 
-INTENT = Intent("a", "b", "b.swapping")
+INTENT = Intent("a", "b", "b.swapping", "client.1")
 RENAMES = [("a", "b.swapping"), ("b", "a"), ("b.swapping", "b")]
 
 
@@ -83,4 +86,33 @@ async def test_a_crash_at_any_step_leaves_each_name_a_whole_volume(
     finally:
         dying.disconnect()
     await store.swap("a", "b")
+    assert await contents(store) == outcome[::-1]
+
+
+@pytest.mark.parametrize(("renames", "outcome"), [(0, b"ab"), (1, b"ab"), (2, b"ba")])
+async def test_a_target_that_stalls_in_a_swap_loses_its_locks_on_the_images(
+    ceph, place, store, monkeypatch, renames, outcome
+):
+    def stall(pool, intent):
+        monkeypatch.setattr(swaps, "_exchange", exchange)
+        for names in RENAMES[:renames]:
+            pool.rename(*names)
+        stalled.set()
+        woken.wait()
+        exchange(pool, intent)
+
+    exchange, stalled, woken = swaps._exchange, threading.Event(), threading.Event()
+    monkeypatch.setattr(swaps, "_exchange", stall)
+    for module in swaps, reservations:
+        monkeypatch.setattr(module, "_PATIENCE_SECONDS", 0)
+    async with ceph.store(place) as other:
+        swap = asyncio.ensure_future(other.swap("a", "b"))
+        await asyncio.to_thread(stalled.wait)
+        try:
+            assert await contents(store) == outcome
+            await store.swap("a", "b")
+        finally:
+            woken.set()
+        with pytest.raises(LinkError):
+            await swap
     assert await contents(store) == outcome[::-1]
