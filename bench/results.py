@@ -61,6 +61,7 @@ def describe_machine(scratch: Path) -> dict[str, str]:
         "Memory": f"{memory / 2**30:.0f} GiB",
         "Filesystem": execute("findmnt", "-no", "FSTYPE", "--target", scratch).split()[-1],
         "Linux": platform.release().split("-")[0],
+        "TCP": Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip(),
         "Python": platform.python_version(),
         **{package: version(package) for package in ("bassline", "uvloop")},
         **{name: _version(name) for name in ("fio", "nbdkit", "qemu-nbd", "tgtd", "sqlite3")},
