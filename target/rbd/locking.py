@@ -8,8 +8,8 @@ Invariants:
 
 - A lock is taken from its holder only after that client is blocklisted. The one exception is the
   lock that a reader left at the target that it came from, and that target is told.
-- A resuming writer unseats only the client that the record names along with its token. So one that
-  is fenced harms nobody.
+- A resuming writer unseats only the client that the record names along with its token, or one that
+  had locked the image for it and not yet written that record. So one that is fenced harms nobody.
 - Writers apply one at a time, by a second lock that soon expires, and no reader gets in meanwhile.
   Safety does not rest on that. It keeps a writer that was forced out from coming back first, and
   librbd from waiting for ever behind a reader.
@@ -68,11 +68,13 @@ class Hold:
         self._require_applicant = require_applicant
         self._lock = lock_of(image_id)
         self._turn = self._lock._replace(name="bassline_turn")
+        self._openings = self._lock._replace(name="bassline_opening")
+        """Whom a managed lock is for until the record says so, since its cookie is librbd's."""
         digest = hashlib.sha256(application.token or secrets.token_bytes(16))
         self._applicant = f"{_OURS}{digest.hexdigest()[:16]} "
         self._cookie = self._applicant + secrets.token_hex(8)
         self._image: Image | None = None
-        self._locked = False
+        self._locked = self._announced = False
         self._holding = ""
 
     async def take(self) -> Image:
@@ -113,6 +115,12 @@ class Hold:
         stored = await self._call(self.client.pool.metadata, self.image_id, records.KEY)
         return Record.decode(stored, self.image_id)
 
+    async def end_opening(self) -> None:
+        """Call it once the record names the applicant."""
+        if self._announced:
+            await self._call(self.client.pool.unlock, self._openings, self._cookie)
+            self._announced = False
+
     async def release(self) -> None:
         """It never raises."""
         if (image := self._image) is not None:
@@ -120,6 +128,7 @@ class Hold:
             await image.close()
         try:
             await self._unlock()
+            await self.end_opening()
         except BasslineError as error:  # others can break the lock once this client is dead
             self.client.lose(str(error))
         if self.client.holdings.get(self._holding) == self._revoke:
@@ -136,6 +145,8 @@ class Hold:
         if not image.managed:
             return await self._take_advisory(None)
         self._require_applicant()
+        self._announced, pool = True, self.client.pool
+        await self._call(pool.lock, self._openings, self._cookie, 2 * pool.watch_seconds, "")
         await self._take_turn()
         if (await self._look()).lockers or not await image.acquire():
             return False
@@ -211,12 +222,15 @@ class Hold:
         record = await self.read_record()
         if resume is not None and not self.application.follows(record.epoch):
             raise another_writer(name)
-        own = record.client if writable and record.epoch.writer == token else None
+        own = {record.client} if writable and record.epoch.writer == token else set()
+        if writable and any(locker.client not in own for locker in lockers):
+            openings = (await self._look(self._openings)).lockers
+            own |= {each.client for each in openings if each.cookie.startswith(self._applicant)}
         others = [
             locker
             for locker in lockers
             if not locker.cookie.startswith(self._applicant)
-            and not (locker.client == own and locker.cookie.startswith(_MANAGED))
+            and not (locker.client in own and locker.cookie.startswith(_MANAGED))
         ]
         alive = set(targets)
         if any(locker.client not in alive for locker in others):

@@ -37,6 +37,7 @@ class RbdVolume(StoredVolume):
         await self._store(
             Record(image.id, epoch, image.client.name, self.modified_ns, image.modify_timestamp)
         )
+        await self._hold.end_opening()
         self._require_held()
 
     @property

@@ -15,6 +15,7 @@ from bassline.common.limits import MIB
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.login import Terms
 from bassline.initiator.remote.connection import Credentials, dial
+from bassline.target.store import Application
 from tests.support.lab import PATIENCE, eventually
 from tests.support.programs import attempt
 from tests.support.served import served
@@ -270,6 +271,33 @@ async def test_a_write_past_an_end_that_rbd_has_moved_does_not_hang(ceph, place,
     with pytest.raises(InvalidError, match="outside"):
         await writer.connection.call(Frame(Op.WRITE, writer.handle, MIB - 1, payload=b"late"))
     assert await writer.read(4) == b"kept"
+
+
+@pytest.mark.usefixtures("_either_lock")
+async def test_a_writer_takes_over_from_a_target_that_locked_but_never_recorded_it(
+    ceph, place, store, opening
+):
+    writer, rival = opening(), opening()
+    application = Application("v", True, (1).to_bytes(16))
+    half_open = await store.open_for(application, lambda: None)
+    half_open.on_revoked = lambda _: asyncio.ensure_future(half_open.device.abandon())
+    async with ceph.store(place) as other, served(other) as target:
+        with pytest.raises(BusyError):
+            await rival.at(target)
+        await writer.at(target)
+        await writer.write(b"mine")
+        assert half_open.device.closed
+
+
+async def test_an_opening_that_was_given_up_lets_nobody_unseat_the_next_writer(targets, opening):
+    a, b = targets
+    first, second = opening(), opening()
+    await (store := a.leases.store).create("v", MIB)
+    half_open = await store.open_for(Application("v", True, (1).to_bytes(16)), lambda: None)
+    await half_open.device.abandon()
+    await second.at(a)
+    with pytest.raises(BusyError):
+        await first.at(b)
 
 
 async def test_rbd_cannot_remove_an_image_under_a_reader(ceph, place, targets, opening):
