@@ -11,7 +11,7 @@ from bassline.common.limits import MIB
 from bassline.initiator import Initiator, Settings
 from bassline.target.rbd import library
 from bassline.target.store import NEVER_WRITTEN
-from tests.support.ceph import POOL, USER, keyring_entry
+from tests.support.ceph import POOL, USER, Ceph, keyring_entry
 from tests.support.lab import eventually, free_port
 from tests.support.load import under_load
 from tests.support.programs import attempt, refused, run
@@ -49,17 +49,19 @@ def blocklist_holder(ceph, image):
     ceph.run("ceph", "osd", "blocklist", "add", locker["address"])
 
 
-def test_an_osd_dies_and_the_target_is_blocklisted_under_load(ceph, place, lab):
+def test_an_osd_dies_and_the_target_is_blocklisted_under_load(lab, tmp_path):
+    """In a cluster of its own, or the OSD would be refilled with all that other tests have left."""
+    (folder := tmp_path / "ceph").mkdir()
+    ceph = lab.enter_context(Ceph(folder))
+    place = ceph.namespace()
     target, model = ceph.target(lab, place), bytearray(4 * MIB)
     ceph.run("rbd", "create", f"{place}/v", "--size", "4M", "--object-size", "64K")
     export = lab.export(target.uri("v"), "--cache", "none")
     with under_load(export.uri, model) as let_it_work:
         ceph.kill_osd(0)
-        try:
-            let_it_work()
-            assert ceph.ask("ceph", "osd", "stat")["num_up_osds"] == 2
-        finally:
-            ceph.revive_osd(0)
+        let_it_work()
+        assert ceph.ask("ceph", "osd", "stat")["num_up_osds"] == 2
+        ceph.revive_osd(0)
         blocklist_holder(ceph, f"{place}/v")
         target.wait_for_log("connected to Ceph again")
     assert ceph.export(f"{place}/v") == model
