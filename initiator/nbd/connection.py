@@ -153,7 +153,7 @@ class Connection(Stream):
         inbox, bursts, arrival, count = self.inbox, self._bursts, perf_counter_ns(), 0
         while not (self._on_hold or self.congested or self._in_flight >= self._depth):
             if (request := self._request) is None:
-                if bursts and inbox and (burst := self._next_burst()):
+                if bursts and nbd.holds_several(inbox) and (burst := self._next_burst()):
                     commands.changed |= bool(burst.writes)
                     bursts.serve(burst, arrival)
                     count += len(burst.reads) + len(burst.writes)

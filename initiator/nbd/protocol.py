@@ -96,6 +96,14 @@ class Burst(NamedTuple):
     """With their offsets. The inbox only lends them."""
 
 
+def holds_several(inbox: Inbox) -> bool:
+    """Whether another request follows the first. One alone is quicker without a burst."""
+    if len(view := inbox.peek()) < 2 * _REQUEST.size:
+        return False
+    _, _, command, _, _, length = _REQUEST.unpack_from(view)
+    return command != CMD_WRITE or len(view) >= 2 * _REQUEST.size + length
+
+
 def decode_burst(inbox: Inbox, size: int, count: int, room: int, cost: int) -> Burst | None:
     """Takes up to `count` that end by `size` and fit `room`, at their length plus `cost` each."""
     reads, ranges, writes, payloads = burst = Burst([], [], [], [])

@@ -119,8 +119,9 @@ def test_reads_past_the_allowance_take_shared_memory(export, dial):
 def test_reads_that_are_passed_on_give_their_allowance_back(export, dial, monkeypatch):
     client = dial(export).greet().go()
     monkeypatch.setattr(MemoryDevice, "online", False)
-    for _ in range(2 * NBD_ALLOWANCE // (16 * KIB)):
-        assert client.do(nbd.READ, 0, 16 * KIB) == CONTENT[: 16 * KIB]
+    for _ in range(NBD_ALLOWANCE // (16 * KIB)):
+        send_reads(client, [(0, 16 * KIB)] * 2)
+        assert [reply.data for reply in replies(client, 2)] == [CONTENT[: 16 * KIB]] * 2
     hold = Hold(export.lower, "read")
     client.send(nbd.READ, MIB, 16 * KIB)
     export.run(hold.reached.wait())
@@ -131,7 +132,10 @@ def test_reads_that_are_passed_on_give_their_allowance_back(export, dial, monkey
 
 
 def test_a_small_write_with_fua_is_flushed(export, dial):
-    dial(export).greet().go().do(nbd.WRITE, 3, data=b"now", flags=nbd.FUA)
+    client = dial(export).greet().go()
+    write = client.pack(nbd.WRITE, 3, 3, nbd.FUA) + b"now"
+    client.socket.sendall(write + client.pack(nbd.READ, 0, 1))
+    assert not any(reply.error for reply in replies(client, 2))
     assert export.lower.content[3:6] == b"now"
     assert export.lower.requests("flush")
 
@@ -185,7 +189,8 @@ def test_a_client_that_leaves_after_a_burst_gets_its_replies_and_a_flush(export,
 
 def test_small_reads_in_a_row_are_read_ahead_of(export, dial):
     client = dial(export).greet().go()
-    for offset in range(0, 64 * PAGE, PAGE):
-        assert client.do(nbd.READ, offset, PAGE) == CONTENT[offset : offset + PAGE]
+    for offset in range(0, 64 * PAGE, 2 * PAGE):
+        send_reads(client, [(offset, PAGE), (offset + PAGE, PAGE)])
+        assert b"".join(reply.data for reply in replies(client, 2)) == CONTENT[offset:][: 2 * PAGE]
         export.run(asyncio.sleep(0))
     assert export.device.figures()["cache_misses"] <= 4
