@@ -8,7 +8,8 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from crc32c import crc32c
+# The same digest as the crc32c package gives, but in half the time where there is AVX-512.
+from fastcrc.crc32 import iscsi as crc32c
 
 from bassline.common import errors
 from bassline.common.errors import BasslineError, ProtocolError

@@ -101,7 +101,7 @@ def holds_several(inbox: Inbox) -> bool:
     if len(view := inbox.peek()) < 2 * _REQUEST.size:
         return False
     _, _, command, _, _, length = _REQUEST.unpack_from(view)
-    return command != CMD_WRITE or len(view) >= 2 * _REQUEST.size + length
+    return bool(command != CMD_WRITE or len(view) >= 2 * _REQUEST.size + length)
 
 
 def decode_burst(inbox: Inbox, size: int, count: int, room: int, cost: int) -> Burst | None:

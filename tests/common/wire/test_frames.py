@@ -1,3 +1,4 @@
+import random
 import struct
 
 import pytest
@@ -23,6 +24,15 @@ SAMPLE = Frame(Op.WRITE, handle=2, offset=3, length=4, payload=b"123456789", fla
 
 def encode(frame, codec=None):
     return (codec or Codec()).header(frame, frame.tag) + frame.payload
+
+
+def test_a_payloads_digest_agrees_with_a_second_implementation_at_any_size_and_alignment():
+    rng = random.Random(0)
+    noise = memoryview(rng.randbytes(MAX_PAYLOAD + 64))
+    for size in [*range(2100), *(rng.randrange(MAX_PAYLOAD) for _ in range(200))]:
+        table, payload = rng.randbytes(rng.choice([0, 12, 1200])), noise[size % 64 :][:size]
+        header = Codec().header(Frame(Op.WRITE, payload=payload), 1, table)
+        assert struct.unpack_from("<I", header, 32) == (crc32c(table + payload),)
 
 
 def test_the_layout_never_changes():
