@@ -40,6 +40,8 @@ _PATIENCE = 2 / 3
 _HURRIED_SECONDS = 2.0
 # How long a blocklisting is trusted to stand. An operator can lift one.
 _BARRED_SECONDS = 10.0
+# A name is changed or swapped in a fraction of a second, unless the target is dead or paused.
+_STUCK_SECONDS = 3.0
 # A thousand volumes that fail over or close together must leave a thread for the heartbeat.
 _THREADS, _CLOSINGS = 64, 16
 BLOCKLISTED = errno.ESHUTDOWN
@@ -163,6 +165,27 @@ class Client:
             self._blocklistings[address] = now, done
         await done
         self.barred.add(locker.client)
+
+    async def break_lock(self, attempt: str, lock: Lock, locker: Locker) -> None:
+        """Blocklists its holder first, so that it cannot go on as if it had the lock."""
+        await self.blocklist(locker)
+        await self.call(attempt, self.pool.unlock, lock, locker.cookie, locker.client)
+
+    async def break_if_stuck(
+        self, attempt: str, lock: Lock, locker: Locker, first_seen: dict[Locker, float]
+    ) -> None:
+        """For a lock that is only ever held briefly. The caller keeps `first_seen` as it waits."""
+        waited = (now := self.loop.time()) - first_seen.setdefault(locker, now)
+        stuck = waited > _STUCK_SECONDS and locker.client != self.name
+        if stuck or locker.client in self.barred:
+            await self.break_lock(attempt, lock, locker)
+
+    async def let_go(self, attempt: str, lock: Lock, cookie: str) -> None:
+        """Gives up a lock that does not expire, or else this client. It never raises."""
+        try:
+            await self.call(attempt, self.pool.unlock, lock, cookie)
+        except BasslineError as error:
+            self.lose(str(error))
 
     async def _run(self, attempt: str, function: Callable[[*Args], T], *args: *Args) -> T:
         self.require_alive()

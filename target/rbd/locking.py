@@ -213,8 +213,7 @@ class Hold:
             await asyncio.sleep(POLL_SECONDS)
         for locker in left:
             self._require_applicant()
-            await client.blocklist(locker)
-            await self._call(client.pool.unlock, self._lock, locker.cookie, locker.client)
+            await client.break_lock(f"lock {self.application.name}", self._lock, locker)
 
     async def _rivals(self, lockers: list[Locker], targets: set[str]) -> list[Locker]:
         """Those who are neither dead nor the applicant's own past."""

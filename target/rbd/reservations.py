@@ -15,7 +15,6 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bassline.common.errors import BasslineError
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.library import to_c
 from bassline.target.rbd.locking import POLL_SECONDS
@@ -23,8 +22,6 @@ from bassline.target.rbd.names import image_of
 from bassline.target.rbd.pool import Lock, Locker, Pool
 
 _LOCK = Lock("bassline_targets", "names")
-# A name is changed in a fraction of a second, unless the target is dead or paused.
-_PATIENCE_SECONDS = 3.0
 
 
 @asynccontextmanager
@@ -41,19 +38,12 @@ async def reserved(client: Client, *names: str, removing: str = "") -> AsyncIter
                 break
             await client.call(attempt, pool.unlock, _LOCK, cookie)
             for rival in rivals:
-                waited = (now := client.loop.time()) - first_seen.setdefault(rival, now)
-                stuck = waited > _PATIENCE_SECONDS and rival.client != client.name
-                if stuck or rival.client in client.barred:
-                    await client.blocklist(rival)
-                    await client.call(attempt, pool.unlock, _LOCK, rival.cookie, rival.client)
+                await client.break_if_stuck(attempt, _LOCK, rival, first_seen)
             first_seen = {rival: first_seen[rival] for rival in rivals}
             await asyncio.sleep(random.uniform(0, 2 * POLL_SECONDS))  # or two would meet again
         yield
     finally:
-        try:
-            await client.call(attempt, pool.unlock, _LOCK, cookie)
-        except BasslineError as error:
-            client.lose(str(error))
+        await client.let_go(attempt, _LOCK, cookie)
 
 
 def _rivals(pool: Pool, cookie: str, images: dict[str, str]) -> list[Locker]:

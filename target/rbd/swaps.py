@@ -15,7 +15,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from bassline.common.disk.swap import SPARE_SUFFIX
-from bassline.common.errors import BasslineError, BusyError, ExistsError
+from bassline.common.errors import BusyError, ExistsError
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.locking import POLL_SECONDS, Hold, lock_of
 from bassline.target.rbd.names import image_of
@@ -23,8 +23,6 @@ from bassline.target.rbd.pool import Lock, Locker, Pool
 from bassline.target.rbd.records import Intent
 
 LOCK = Lock("bassline_swap", "swap")
-# A swap takes a fraction of a second. One that takes this long is that of a dead or paused target.
-_PATIENCE_SECONDS = 3.0
 
 
 async def exchange(client: Client, first: Hold, second: Hold) -> None:
@@ -64,8 +62,7 @@ async def _finish(client: Client) -> None:
             lock = lock_of(image_id)
             for locker in (await client.call(attempt, pool.look_at, lock)).lockers:
                 if locker.client == intent.client:
-                    await client.blocklist(locker)
-                    await client.call(attempt, pool.unlock, lock, locker.cookie, locker.client)
+                    await client.break_lock(attempt, lock, locker)
     await client.call(attempt, _settle, pool, intent)
 
 
@@ -75,19 +72,12 @@ async def _alone(client: Client) -> AsyncIterator[None]:
     first_seen: dict[Locker, float] = {}
     while not await client.call(attempt, pool.lock, LOCK, cookie):
         for locker in (await client.call(attempt, pool.look_at, LOCK)).lockers:
-            waited = (now := client.loop.time()) - first_seen.setdefault(locker, now)
-            stuck = waited > _PATIENCE_SECONDS and locker.client != client.name
-            if stuck or locker.client in client.barred:
-                await client.blocklist(locker)
-                await client.call(attempt, pool.unlock, LOCK, locker.cookie, locker.client)
+            await client.break_if_stuck(attempt, LOCK, locker, first_seen)
         await asyncio.sleep(POLL_SECONDS)
     try:
         yield
     finally:
-        try:
-            await client.call(attempt, pool.unlock, LOCK, cookie)
-        except BasslineError as error:
-            client.lose(str(error))
+        await client.let_go(attempt, LOCK, cookie)
 
 
 def _exchange(pool: Pool, intent: Intent) -> None:

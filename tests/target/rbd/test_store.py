@@ -15,7 +15,7 @@ from bassline.common.errors import (
     UnsupportedError,
 )
 from bassline.common.limits import GIB, MAX_VOLUME_SIZE, MIB
-from bassline.target.rbd import locking, reservations
+from bassline.target.rbd import locking
 from bassline.target.rbd.pool import Pool
 from bassline.target.store import NEVER_WRITTEN, Epoch
 from tests.support.ceph import POOL
@@ -145,7 +145,7 @@ async def test_a_removal_that_stalls_does_not_take_the_next_volume_of_that_name(
 
     remove, stalled, woken = Pool.remove, threading.Event(), threading.Event()
     monkeypatch.setattr(Pool, "remove", stall_once)
-    monkeypatch.setattr(reservations, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("bassline.target.rbd.client._STUCK_SECONDS", 0)
     monkeypatch.setattr(locking, "_TURN_SECONDS", 0.2)
     await store.create("v", 1)
     async with ceph.store(place) as other:

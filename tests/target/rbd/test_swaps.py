@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from bassline.common.errors import BusyError, ExistsError, InvalidError, LinkError
-from bassline.target.rbd import reservations, swaps
+from bassline.target.rbd import swaps
 from bassline.target.rbd.pool import Pool
 from bassline.target.rbd.records import Intent
 
@@ -70,7 +70,7 @@ async def test_a_crash_at_any_step_leaves_each_name_a_whole_volume(
     ceph, place, store, monkeypatch, renames, debris, outcome
 ):
     """A rename writes the new name's object, changes the directory, and removes the old one's."""
-    monkeypatch.setattr(swaps, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("bassline.target.rbd.client._STUCK_SECONDS", 0)
     dying = Pool(ceph.config(place))
     try:
         assert dying.lock(swaps.LOCK, "cookie")
@@ -103,8 +103,7 @@ async def test_a_target_that_stalls_in_a_swap_loses_its_locks_on_the_images(
 
     exchange, stalled, woken = swaps._exchange, threading.Event(), threading.Event()
     monkeypatch.setattr(swaps, "_exchange", stall)
-    for module in swaps, reservations:
-        monkeypatch.setattr(module, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("bassline.target.rbd.client._STUCK_SECONDS", 0)
     async with ceph.store(place) as other:
         swap = asyncio.ensure_future(other.swap("a", "b"))
         await asyncio.to_thread(stalled.wait)
