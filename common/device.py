@@ -73,6 +73,11 @@ class Device(ABC):
         """
         return False
 
+    @property
+    def may_read_now(self) -> bool:
+        """Whether read_now() is ever worth trying."""
+        return type(self).read_now is not Device.read_now
+
     async def write(self, offset: int, data: Buffer) -> None:
         """Stores `data` at `offset`. It is durable after the next flush."""
         if self.closed or self.read_only or not 0 <= offset <= self.size - len(data):

@@ -59,8 +59,6 @@ class CachedDevice(Layer, TakesBursts):
         self._fetcher = Fetcher(lower, self._shelf, memory, self._transfers)
         self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
         self._reads, self._writes = Streams(), Streams()
-        self._near = type(lower).read_now is not Device.read_now
-        """Whether the device below may have bytes at hand."""
         self._backlog = Backlog(self._store, memory)
         self._hits = self._misses = self._offline_writes = 0
         self._doubts = self._doubts_reported = self._misses_before_flush = 0
@@ -106,8 +104,9 @@ class CachedDevice(Layer, TakesBursts):
         misses = found.count(None)
         self._hits += len(found) - misses
         self._misses += misses
+        near = self.lower.may_read_now
         for index, (offset, length) in enumerate(ranges):
-            near_miss = self._near and found[index] is None
+            near_miss = near and found[index] is None
             if near_miss and self._read_through(offset, data := bytearray(length)):
                 found[index] = data
             elif (stream := follow(offset, length)) is not None:

@@ -8,6 +8,7 @@ bytes go only where no valid byte is.
 import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import starmap
 from typing import TypeVar
 
 from bassline.common.device import Device
@@ -62,7 +63,7 @@ class Fetcher:
 
     async def fetch_each(self, ranges: Ranges) -> Found:
         """A burst is a batch already, so it does not wait for the end of the turn."""
-        pages = sum([(offset % PAGE + length - 1) // PAGE + 1 for offset, length in ranges])
+        pages = sum(starmap(page_count, ranges))
         if pages > self._most_pages and (half := len(ranges) // 2):
             first, second = (detach(self.fetch_each(r)) for r in (ranges[:half], ranges[half:]))
             return await first + await second

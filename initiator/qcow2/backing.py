@@ -72,7 +72,7 @@ class Backing:
         self._local = {
             number: member.file
             for number, member in enumerate(members, 1)
-            if type(member.file).read_now is not Device.read_now
+            if member.file.may_read_now
         }
         self._corrections: dict[int, int] = {}
 
