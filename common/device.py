@@ -11,7 +11,10 @@ The contract, which tests/contract holds every Device to:
   both time and range land in either order, but never disturb a byte outside their own range.
 - Nothing is durable until flush() returns. It covers every change that returned before it began.
   Changes reach the disk in any order, so a layer that needs an order flushes in between.
-- A change that fails leaves its own range undefined and the rest as it was.
+- A change that fails leaves its own range undefined and the rest as it was. One that is refused,
+  with anything but a StorageError, changes nothing.
+- An error is a state and not an event: a flush fails for as long as something that it covers is
+  not durable, so no caller can take the news away from another.
 - Buffers are handed over, not lent: nobody modifies `data` after passing it in, so that a layer can
   keep it without a copy. The result of a read is the caller's to keep.
 
@@ -58,7 +61,7 @@ class Device(ABC):
         None if there is no telling.
         """
         self.on_doubt: Callable[[], object] = lambda: None
-        """Called when bytes that were read may turn out to have been old ones. A cache sets it."""
+        """Called when the device may no longer hold what it was seen to hold. A cache sets it."""
 
     async def read(self, offset: int, length: int) -> Buffer:
         """Exactly `length` bytes from `offset`."""
@@ -210,6 +213,14 @@ class Device(ABC):
     def online(self) -> bool:
         """Whether bytes that were read earlier can be trusted to be current."""
         return True
+
+    @property
+    def may_drop_changes(self) -> bool:
+        """Whether it has changes that a failing disk could drop, and that it would make again.
+
+        Until a flush has succeeded, what is read may be older than what it will hold then.
+        """
+        return False
 
     @property
     def outage(self) -> BasslineError | None:

@@ -18,6 +18,9 @@ class BasslineError(Exception):
 class StorageError(BasslineError):
     """The disk failed, or could not be reached in time."""
 
+    failed: bytes | None = None
+    """From a write, if it knows: a segment table of the parts that failed. The rest has landed."""
+
 
 class NoSpaceError(StorageError):
     """The disk is full."""
@@ -65,6 +68,10 @@ class FencedError(BasslineError):
     """Someone else has had the volume since we last did, so what we know of it is stale."""
 
     errno = errno.ESTALE
+
+
+class AlteredError(FencedError):
+    """The volume was changed, replaced or removed by a program that took no lease."""
 
 
 class LinkError(BasslineError):

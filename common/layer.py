@@ -32,6 +32,10 @@ class Layer(Device):
         return self.lower.online
 
     @property
+    def may_drop_changes(self) -> bool:
+        return self.lower.may_drop_changes
+
+    @property
     def outage(self) -> BasslineError | None:
         return self.lower.outage
 

@@ -56,6 +56,9 @@ OPEN_PATIENCE = 5
 MAX_CONNECTIONS = 1024
 # Per connection: four chains of a thousand layers.
 MAX_OPEN_VOLUMES = 4096
+# How long after its start a target keeps a volume for the writer that had it. That writer may be
+# LOGIN_SECONDS into a dial that will never be answered, and then pauses for up to a second.
+GRACE_SECONDS = 15.0
 
 # The NBD server.
 

@@ -5,6 +5,7 @@ effects, and used only if the kernel then says that the descriptor lies inside t
 """
 
 import hashlib
+import logging
 import os
 import secrets
 import stat
@@ -12,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-from bassline.common.disk.device import FileDevice
+from bassline.common.disk.blockdev import BlockDevice
 from bassline.common.disk.file import File
 from bassline.common.disk.lookups import look_up
 from bassline.common.disk.paths import (
@@ -24,6 +25,7 @@ from bassline.common.disk.paths import (
 )
 from bassline.common.disk.swap import exchange, held_for_swap, not_neighbours
 from bassline.common.disk.threads import blocking
+from bassline.common.disk.watch import Watch
 from bassline.common.errors import (
     BasslineError,
     DeniedError,
@@ -33,8 +35,11 @@ from bassline.common.errors import (
     trying_to,
 )
 from bassline.common.names import check_volume_name
-from bassline.target import epochs
+from bassline.target.epochs import Record, Records
+from bassline.target.filevolume import FileVolume
 from bassline.target.store import NEVER_WRITTEN, Epoch, Store, StoredVolume, VolumeInfo
+
+log = logging.getLogger(__name__)
 
 STATE_FOLDER = ".bassline"
 
@@ -48,7 +53,7 @@ class FolderStore(Store):
         if not root.is_dir():
             raise InvalidError(f"{root} is not a folder; serve the folder that holds the volumes")
         self._root = root.resolve()
-        self._records = self._root / STATE_FOLDER
+        self._records = Records(self._root / STATE_FOLDER)
         self._prefix = str(self._root).rstrip("/") + "/"
         self._devices = dict(devices or {})
         self._direct = direct
@@ -66,6 +71,12 @@ class FolderStore(Store):
             # Its last writer is recorded by name, so a second name would get round fencing.
             if (first := names.setdefault(status.st_rdev, name)) != name:
                 raise InvalidError(f"{first} and {name} are the same device; name it once")
+            if BlockDevice(status.st_rdev).medium(path) is None:
+                log.warning(
+                    "%s has no serial number, so after a reboot its users will be fenced; "
+                    "name it by a link under /dev/disk/by-path",
+                    path,
+                )
 
     async def volumes(self) -> list[VolumeInfo]:
         return await blocking("list the pool", self._volumes)
@@ -83,7 +94,7 @@ class FolderStore(Store):
         await blocking(f"swap {a} and {b}", self._swap, a, b)
 
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
-        return _FolderVolume(*await look_up(f"open {name}", self._open, name, writable))
+        return FileVolume(*await look_up(f"open {name}", self._open, name, writable))
 
     # These run on a thread.
 
@@ -123,7 +134,7 @@ class FolderStore(Store):
                 folder = stack.enter_context(self._locate(str(parent)))
             create_file(path_of(folder) / path.name, name, size)
         with self._locate_volume(name) as fd:  # its inode may have been another volume's
-            self._record_of(name, fd).unlink(missing_ok=True)
+            self._record_of(name, fd).remove()
 
     def _remove(self, name: str) -> None:
         if name in self._devices:
@@ -137,7 +148,7 @@ class FolderStore(Store):
             os.unlink(path.name, dir_fd=folder)
             sync_folder(path_of(folder))
             if not os.fstat(fd).st_nlink:
-                self._record_of(name, fd).unlink(missing_ok=True)
+                self._record_of(name, fd).remove()
 
     def _swap(self, a: str, b: str) -> None:
         for name in self._devices.keys() & {a, b}:
@@ -151,21 +162,22 @@ class FolderStore(Store):
             held_for_swap(names := {first: a, second: b}),
         ):
             for fd, name in names.items():
-                if (record := self._record_of(name, fd)).name.startswith("name-"):
+                if (record := self._record_of(name, fd)).key.startswith("name-"):
                     # This record stays behind, and must let nobody resume on the other file.
                     void = NEVER_WRITTEN._replace(token=secrets.token_bytes(16))
-                    epochs.write_record(record, void)
+                    record.write(void)
             exchange(path_of(folder) / Path(a).name, path_of(folder) / Path(b).name)
 
-    def _open(self, name: str, writable: bool) -> tuple[File, Path, Epoch]:
+    def _open(self, name: str, writable: bool) -> tuple[File, Watch, Record, Epoch]:
         with self._locate_volume(name) as fd:
             record = self._record_of(name, fd)
-            epoch = epochs.read_record(record)
-            if epoch == NEVER_WRITTEN:  # a reader must not resume on another such file
-                epoch = epoch._replace(token=hashlib.sha256(record.name.encode()).digest()[:16])
-            return File(fd, name, writable=writable, direct=self._direct), record, epoch
+            file = File(fd, name, writable=writable, direct=self._direct)
+        with file.closed_on_error():  # under its locks, the record holds still
+            if (epoch := record.read()) == NEVER_WRITTEN:  # no reader may resume on another such
+                epoch = epoch._replace(token=hashlib.sha256(record.key.encode()).digest()[:16])
+            return file, Watch(file, self._devices.get(name)), record, epoch
 
-    def _record_of(self, name: str, fd: int) -> Path:
+    def _record_of(self, name: str, fd: int) -> Record:
         """By inode, which follows a file through renames and links and does not pass to one that
         is moved into its place; by name where inodes could clash, outside the pool's file system.
         """
@@ -175,7 +187,7 @@ class FolderStore(Store):
         else:
             known_as = name if name in self._devices else self._resolve(fd)
             key = f"name-{hashlib.sha256(os.fsencode(known_as)).hexdigest()}"
-        return self._records / key
+        return self._records[key]
 
     @contextmanager
     def _locate_volume(self, name: str) -> Iterator[int]:
@@ -210,31 +222,3 @@ class FolderStore(Store):
         if not (where := location_of(fd) + "/").startswith(self._prefix):
             raise ValueError(where)
         return where[len(self._prefix) : -1]
-
-
-class _PoolFile(FileDevice):
-    async def close(self) -> None:
-        try:
-            await super().close()
-        except BasslineError as error:
-            at_risk = self.figures()["unflushed_bytes"]
-            raise type(error)(f"{at_risk} bytes are at risk: {error}") from error
-
-
-class _FolderVolume(StoredVolume):
-    def __init__(self, file: File, record: Path, epoch: Epoch) -> None:
-        self.device = _PoolFile(file)
-        self.descriptor = None if file.writable or file.direct else file.fd
-        self._file, self._record, self._epoch = file, record, epoch
-
-    async def read_epoch(self) -> Epoch:
-        return self._epoch
-
-    async def write_epoch(self, epoch: Epoch) -> None:
-        attempt = f"record the writer of {self._file.name} in the pool's {STATE_FOLDER} folder"
-        await blocking(attempt, epochs.write_record, self._record, epoch)
-        self._epoch = epoch
-
-    @property
-    def modified_ns(self) -> int:
-        return self._file.modified_ns

@@ -8,23 +8,32 @@ Invariants:
   be told, even by a target that has restarted, that someone else has been writing.
 - A writer's lease starts with a flush. All that it reads is then either durable or its own to send
   again, which is what lets its cache skip the bytes that a write leaves unchanged.
+- The page cache is believed only if the last writer's lease is on record as having ended. One that
+  has not may have been told of a failed sync, and been killed before it could drop those pages.
+- Whoever resumes finds the very volume that it left, or is fenced.
+- For a while after the target's start, a volume whose writer had not let go is kept for that one.
 """
 
 import asyncio
 import logging
+import math
 import secrets
 from collections.abc import AsyncIterator, Callable, Hashable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 from weakref import WeakValueDictionary
 
 from bassline.common.eager import Waiters, detach, launch
-from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError, StorageError
+from bassline.common.identity import Identity
+from bassline.common.limits import GRACE_SECONDS
 from bassline.target.store import (
+    NEVER_WRITTEN,
     Application,
     Epoch,
+    Resumption,
     Store,
     StoredVolume,
     VolumeInfo,
@@ -71,22 +80,31 @@ class Lease:
         if self.ending is not None and not self._requests:
             self._drained.wake()
 
-    def end(self) -> asyncio.Future[BasslineError | None]:
-        """Lets running requests finish, flushes and closes. Gives the flush's error, if any."""
+    def end(self, *, held: bool = False) -> asyncio.Future[BasslineError | None]:
+        """Lets running requests finish, flushes and closes. Gives the flush's error, if any.
+
+        `held` says that it is the target that is leaving, and not the holder.
+        """
         if self.ending is None:
             self.on_end()
-            self.ending = detach(self._close())
+            self.ending = detach(self._close(held))
         return self.ending
 
-    async def _close(self) -> BasslineError | None:
+    async def _close(self, held: bool) -> BasslineError | None:
         if self._requests:
             await self._drained.wait()
+        if not self.writable:
+            await self.device.abandon()
+            return None
+        failure = None
         try:
-            await self.device.close()
+            await self.device.flush()
         except BasslineError as error:
-            log.error("%s", error)
-            return error
-        return None
+            at_risk = self.device.figures().get("unflushed_bytes")
+            failure = type(error)(f"{at_risk} bytes are at risk: {error}") if at_risk else error
+            log.error("%s", failure)
+        await self.volume.leave(self.epoch._replace(held=held), flushed=failure is None)
+        return failure
 
 
 @dataclass(eq=False)
@@ -105,6 +123,13 @@ class Leases:
         self._swaps = 0
         self._swapping = asyncio.Lock()
         """A swap waits at one seat while it holds another, so two at once could deadlock."""
+        self._grace_ends = 0.0
+        self._recovered: set[bytes] = set()
+        """Epochs that were cut short, and whose page cache a reader has since dropped."""
+
+    def begin_grace(self) -> None:
+        """Call it as the target begins to listen."""
+        self._grace_ends = asyncio.get_running_loop().time() + GRACE_SECONDS
 
     def __len__(self) -> int:
         return len(self._held)
@@ -118,7 +143,7 @@ class Leases:
             await self._clear(seat, holder, application)
             volume = await self.store.open_for(application, partial(_require_alive, holder))
             try:
-                epoch = await _begin_epoch(volume, holder, application)
+                epoch = await self._begin_epoch(volume, holder, application)
             except BaseException:
                 await volume.device.abandon()
                 raise
@@ -129,14 +154,14 @@ class Leases:
 
     async def remove(self, holder: Holder, name: str) -> None:
         async with self._turn_at(name) as seat:
-            await self._clear(seat, holder, Application(name, writable=True, token=b""))
+            await self._vacate(seat, holder, name)
             await self.store.remove(name)
 
     async def swap(self, holder: Holder, a: str, b: str) -> None:
         async with self._swapping, AsyncExitStack() as turns:
             for seat, name in {await self._seat_of(name): name for name in (a, b)}.items():
                 await turns.enter_async_context(seat.turn)
-                await self._clear(seat, holder, Application(name, writable=True, token=b""))
+                await self._vacate(seat, holder, name)
             try:
                 await self.store.swap(a, b)
             finally:
@@ -149,6 +174,9 @@ class Leases:
         return error
 
     async def release_all(self) -> list[BasslineError]:
+        """For a target that stops. Its writers will be back."""
+        for lease in self._held:
+            lease.end(held=True)
         releases = [detach(self.release(lease)) for lease in list(self._held)]
         return [error for release in releases if (error := await release) is not None]
 
@@ -193,19 +221,74 @@ class Leases:
         for lease in in_the_way:
             await self.release(lease)
 
+    async def _vacate(self, seat: _Seat, holder: Holder, name: str) -> None:
+        """Refuses to let a volume be removed or renamed that someone has, or is coming back to."""
+        await self._clear(seat, holder, application := Application(name, writable=True, token=b""))
+        epoch = NEVER_WRITTEN
+        if self._grace_left() > 0:
+            with suppress(BasslineError):  # the request itself will say what is wrong
+                volume = await self.store.open(name, writable=False)
+                async with volume.device:
+                    epoch = await volume.read_epoch()
+        self._require_not_kept(application, epoch)
 
-async def _begin_epoch(volume: StoredVolume, holder: Holder, application: Application) -> Epoch:
-    epoch = await volume.read_epoch()
-    if (resume := application.resume) is not None:
-        if not application.follows(epoch):
-            raise another_writer(application.name)
-        if resume.modified_ns is not None and volume.modified_ns > resume.modified_ns:
-            raise FencedError(f"another program has changed {application.name} in the meantime")
-    if application.writable:
-        await volume.device.flush()
+    async def _begin_epoch(
+        self, volume: StoredVolume, holder: Holder, application: Application
+    ) -> Epoch:
+        epoch = await volume.read_epoch()
+        if application.resume is None:
+            self._require_not_kept(application, epoch)
+        else:
+            _require_as_left(application, application.resume, epoch, volume.identity())
+        suspect = epoch.left is None and epoch.writer != NEVER_WRITTEN.writer
+        if not application.writable:
+            if suspect and epoch.token not in self._recovered:
+                with suppress(BasslineError):  # a reader is promised no more than what is there
+                    await volume.recover(suspect=True)
+                    self._recovered.add(epoch.token)
+            return epoch
+        try:
+            await volume.recover(suspect=suspect)
+        except StorageError as error:
+            if application.resume is None:
+                raise
+            log.error("%s", error)  # what is unflushed is its own, and it must be able to read
         _require_alive(holder)
-        await volume.write_epoch(epoch := Epoch(application.token, secrets.token_bytes(16)))
-    return epoch
+        epoch = Epoch(application.token, secrets.token_bytes(16), held=True)
+        await volume.write_epoch(epoch)
+        return epoch
+
+    def _grace_left(self) -> float:
+        return self._grace_ends - asyncio.get_running_loop().time()
+
+    def _require_not_kept(self, application: Application, epoch: Epoch) -> None:
+        if not epoch.held or application.force or epoch.writer == application.token:
+            return
+        if (seconds := math.ceil(self._grace_left())) > 0:
+            can_force = application.writable and application.token
+            raise BusyError(
+                f"the target has just started, and keeps {application.name} for the writer that "
+                f"had it; try again in {seconds} s{', or use --force' if can_force else ''}"
+            )
+
+
+def _require_as_left(
+    application: Application, resume: Resumption, epoch: Epoch, found: Identity
+) -> None:
+    """Fences an applicant that resumes, unless nothing but itself has touched the volume."""
+    name, known = application.name, resume.identity
+    # Another file has another record, so this comes first to give the true reason.
+    medium = Identity(None, known.medium, known.generation, known.attachment)
+    if (difference := medium.difference(found, name)) is not None:
+        raise difference
+    if not application.follows(epoch):
+        raise another_writer(name)
+    if application.writable and epoch.token == resume.epoch and epoch.left is not None:
+        # The record also knows of changes whose replies never arrived.
+        flushed = epoch.left.modified_ns if known.flushed_ns is None else known.flushed_ns
+        known = epoch.left._replace(flushed_ns=flushed)
+    if (difference := known.difference(found, name)) is not None:
+        raise difference
 
 
 def _require_alive(holder: Holder) -> None:

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Awaitable, Callable
 
 from bassline.common.errors import (
+    AlteredError,
     BasslineError,
     InvalidError,
     StorageError,
@@ -44,9 +45,17 @@ class Operations:
         if frame.op not in _QUERIES and frame.op not in _CHANGES:
             raise UnsupportedError(f"the target does not know request {frame.op:#x}")
         with (lease := self._lease(frame.handle)):
-            if (query := _QUERIES.get(frame.op)) is not None:
-                return await query(self, lease, frame)
-            return await self._change(lease, frame)
+            try:
+                if (query := _QUERIES.get(frame.op)) is None:
+                    return await self._change(lease, frame)
+                reply = await query(self, lease, frame)
+            except AlteredError as error:
+                log.error("%s; its writer is fenced", error)
+                return error_reply(error, Flag.FINAL)
+            if lease.writable and frame.op != Op.FLUSH and (loss := lease.volume.loss()):
+                log.error("%s", loss)
+                return error_reply(loss, Flag.LOST)
+            return reply
 
     async def _read_across(self, frame: Frame) -> Frame:
         _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")
@@ -72,6 +81,8 @@ class Operations:
     async def _flush(self, lease: Lease, frame: Frame) -> Frame:
         try:
             await lease.device.flush()
+        except AlteredError:
+            raise
         except BasslineError as error:
             log.error("%s", error)
             return error_reply(error, Flag.LOST)
@@ -84,8 +95,13 @@ class Operations:
             # Part of it may have landed, and will not be sent again. Make that part durable, so
             # that nobody reads bytes that a power loss could take back.
             log.error("%s", error)
-            return error_reply(error, (await self._flush(lease, frame)).flags)
-        return await self._flush(lease, frame) if frame.flags & Flag.FUA else DONE
+            if (await self._flush(lease, frame)).status:
+                return error_reply(error, Flag.LOST)
+            failed = error.failed if frame.flags & Flag.ITEMISE else None
+            return error_reply(error, failed=failed or b"")
+        if frame.flags & Flag.FUA:
+            return await self._flush(lease, frame)
+        return Frame(Op.REPLY, offset=lease.volume.modified_ns) if lease.volume.prompt else DONE
 
     async def _write(self, lease: Lease, frame: Frame) -> None:
         _require_at_most(len(frame.payload), MAX_FRAME_DATA, "bytes in a write")

@@ -7,12 +7,14 @@ from heapq import heappop, heappush
 
 from bassline.common.eager import launch
 from bassline.common.errors import (
+    AlteredError,
     BasslineError,
     BusyError,
     InvalidError,
     LinkError,
     ProtocolError,
 )
+from bassline.common.identity import Identity
 from bassline.common.limits import (
     MAX_OPEN_VOLUMES,
     MAX_VOLUME_SIZE,
@@ -141,6 +143,7 @@ class Requests:
             size=lease.device.size,
             epoch=lease.epoch.token.hex(),
             modified_ns=lease.volume.modified_ns,
+            identity=lease.volume.identity().fields(),
             stamp=lease.device.stamp,
             durable=self._leases.store.durable or None,
         )
@@ -150,8 +153,7 @@ class Requests:
         name = self._volume_name(message, writing=writable)
         resume = None
         if (known := message.get("resume", dict)) is not None:
-            known_fields = Message(known)
-            resume = Resumption(_token(known_fields, "epoch"), known_fields.get("modified_ns", int))
+            resume = _resumption(Message(known))
         if force and (resume is not None or not writable):
             raise InvalidError("only a new writer can take a volume over")
         return Application(name, writable, _token(message, "lease"), force, resume)
@@ -161,7 +163,9 @@ class Requests:
         del self._open[frame.handle]
         heappush(self._free, frame.handle)
         error = await self._leases.release(lease)
-        return DONE if error is None else error_reply(error, Flag.LOST)
+        if error is None:
+            return DONE
+        return error_reply(error, Flag.FINAL if isinstance(error, AlteredError) else Flag.LOST)
 
 
 _ON_POOL: dict[int, Callable[[Requests, Frame], Awaitable[Frame]]] = {
@@ -177,6 +181,14 @@ _ON_POOL: dict[int, Callable[[Requests, Frame], Awaitable[Frame]]] = {
 
 def _json(**fields: object) -> Frame:
     return Frame(Op.REPLY, payload=messages.encode(**fields))
+
+
+def _resumption(known: Message) -> Resumption:
+    if (fields := known.get("identity", dict)) is not None:
+        identity = Identity.read(Message(fields))
+    else:
+        identity = Identity(modified_ns=known.get("modified_ns", int))
+    return Resumption(_token(known, "epoch"), identity)
 
 
 def _token(message: Message, key: str) -> bytes:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 from bassline.common.device import Device
-from bassline.common.errors import BusyError, FencedError, LinkError
+from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.common.identity import Identity
 
 
 class VolumeInfo(NamedTuple):
@@ -21,12 +22,16 @@ class VolumeInfo(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    """Who last opened a volume for writing. Both are random 16-byte tokens."""
+    """Who last opened a volume for writing, and how that ended. Tokens are 16 random bytes."""
 
     writer: bytes
     """Chosen by that initiator, which shows it to resume."""
     token: bytes
     """New at each such opening, so that a reader can tell whether there has been one."""
+    held: bool = False
+    """Whether that writer still had the volume when its target was last heard of."""
+    left: Identity | None = None
+    """The volume at the end of that opening, if its target lived to see it and the store cares."""
 
 
 NEVER_WRITTEN = Epoch(bytes(16), bytes(16))
@@ -36,7 +41,7 @@ class Resumption(NamedTuple):
     """What an initiator that comes back knew of the volume."""
 
     epoch: bytes
-    modified_ns: int | None
+    identity: Identity
 
 
 class Application(NamedTuple):
@@ -82,6 +87,8 @@ class StoredVolume(ABC):
     device: Device
     descriptor: int | None = None
     """If the volume is read-only and in the page cache: a file that holds exactly its bytes."""
+    prompt = False
+    """Whether `modified_ns` covers each change as it returns, and not only a flush later."""
     on_revoked: Callable[[LinkError], None] = staticmethod(lambda why: None)
     """A store that targets share calls it when this one must let go of the volume at once.
 
@@ -93,7 +100,19 @@ class StoredVolume(ABC):
 
     @abstractmethod
     async def write_epoch(self, epoch: Epoch) -> None:
-        """Durably."""
+        """Durably, unless the store is full and another way keeps earlier writers out."""
+
+    @abstractmethod
+    async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
+        """Closes a writer's device without a flush, and records `epoch` with its `left`.
+
+        It never raises, and the record need not be durable. If it has a `left`, the page cache
+        can be believed.
+        """
+
+    @abstractmethod
+    def identity(self) -> Identity:
+        """As it was found at the opening."""
 
     @property
     @abstractmethod
@@ -102,6 +121,17 @@ class StoredVolume(ABC):
 
         0 if the store cannot tell.
         """
+
+    async def recover(self, *, suspect: bool) -> None:
+        """Makes durable what earlier openings left unflushed, before any request.
+
+        The page cache is dropped if that fails or it is `suspect`. It raises if the failure lasts.
+        """
+        return
+
+    def loss(self) -> BasslineError | None:
+        """Why a read that has just returned may have given older bytes than were written."""
+        return None
 
 
 class Store(ABC):

@@ -1,29 +1,36 @@
-"""The system calls on one open file or block device. All but read_cached() may block."""
+"""The system calls on one open file or block device. They may block, unless they say not."""
 
 import errno
 import fcntl
 import os
 import stat
 import struct
-from collections.abc import Callable
-from contextlib import closing, suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 from bassline.common.copies import Copies
 from bassline.common.device import Extent
+from bassline.common.disk.blockdev import BlockDevice
 from bassline.common.disk.locks import lock_image
 from bassline.common.disk.paths import path_descriptor, path_of, sync_folder
 from bassline.common.disk.sharing import share, unshare
 from bassline.common.disk.stamps import stamp_of
-from bassline.common.errors import InvalidError, UnsupportedError
+from bassline.common.errors import InvalidError, StorageError, UnsupportedError, from_os_error
 from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_EXTENTS, MIB
 from bassline.common.segments import Buffer, Segments, chunks
 
-_BLKSSZGET = 0x1268
+_BLKSSZGET, _BLKDISCARD = 0x1268, 0x1277
 _PAGE = 4096
 _PIECE = MIB
+# The page cache's largest unit, with pages of 4 KiB.
+_FOLIO = 2 * MIB
+# How long a write that has failed goes on with its other blocks. A dying disk takes seconds each.
+_SALVAGE_SECONDS = 5.0
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _NO_KERNEL_COPY = (errno.EXDEV, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -32,23 +39,28 @@ class File:
 
     def __init__(self, path_fd: int, name: str, *, writable: bool, direct: bool = False) -> None:
         """Opens what the O_PATH descriptor stands for, having seen that it is safe to open."""
-        mode = os.fstat(path_fd).st_mode
-        self.is_block_device = stat.S_ISBLK(mode)
-        if not (self.is_block_device or stat.S_ISREG(mode)):
+        status = os.fstat(path_fd)
+        self.is_block_device = stat.S_ISBLK(status.st_mode)
+        if not (self.is_block_device or stat.S_ISREG(status.st_mode)):
             raise InvalidError(f"{name} is neither a file nor a block device")
+        self.disk = BlockDevice(status.st_rdev) if self.is_block_device else None
         self.name, self.writable, self.direct = name, writable, direct
         self.stamp: str | None = None
         self._disk = ffi.new("struct disk *", [-1, -1, _PAGE, 0])
         self._closers: list[Callable[[], None]] = []
-        try:
+        self._error_fd: int | None = None
+        with self.closed_on_error():
             (self._open_to_write if writable else self._open_to_read)(path_of(path_fd))
             self._disk.fd = self.fd
             self._disk.size = os.lseek(self.fd, 0, os.SEEK_END)
-            # fallocate() takes any range of a file, but only whole sectors of a block device.
-            self._sector = 1
             if self.is_block_device:
-                (self._sector,) = struct.unpack("i", fcntl.ioctl(self.fd, _BLKSSZGET, bytes(4)))
-                self._disk.block = max(_PAGE, self._sector)
+                (sector,) = struct.unpack("i", fcntl.ioctl(self.fd, _BLKSSZGET, bytes(4)))
+                self._disk.block = max(_PAGE, sector)
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
         except BaseException:
             self.close()
             raise
@@ -61,13 +73,11 @@ class File:
             # Read-ahead on the ragged last block would pull its neighbours into the page cache.
             os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_RANDOM)
             self._disk.direct_fd = self._open(path, os.O_RDWR | os.O_DIRECT)
-        self._note_modified(os.fstat(self.fd))
 
     def _open_to_read(self, path: Path) -> None:
         fd = self._open(path, os.O_RDONLY | (os.O_DIRECT if self.direct else 0))
         lock_image(fd, self.name, writable=False)
-        self._note_modified(status := os.fstat(fd))
-        self.stamp = stamp_of(status)
+        self.stamp = stamp_of(status := os.fstat(fd))
         key = status.st_dev, status.st_ino, self.direct
         self.fd, self._closers = share(key, fd), [partial(unshare, key)]
         if self.direct:
@@ -109,12 +119,54 @@ class File:
         table = segments.table
         _check(lib.disk_write(self._disk, table, len(table), ffi.from_buffer(data), len(data)))
 
+    def write_what_fits(self, segments: Segments, data: Buffer) -> None:
+        """Like write(), but it goes on past blocks that fail, and its error lists them."""
+        table = segments.table
+        if lib.disk_write(self._disk, table, len(table), ffi.from_buffer(data), len(data)):
+            self._write_block_by_block(segments, data)
+
+    def _write_block_by_block(self, segments: Segments, data: Buffer) -> None:
+        deadline = time.monotonic() + _SALVAGE_SECONDS
+        failed: list[tuple[int, int]] = []
+        worst: OSError | None = None
+        for offset, part in self._by_block(segments, data):
+            if worst is None or time.monotonic() < deadline:
+                try:
+                    self._put(Segments.spanning(offset, len(part)), part)
+                    continue
+                except OSError as error:
+                    worst = error if worst is None or worst.errno in _NO_ROOM else worst
+            failed.append((offset, len(part)))
+        if worst is not None:
+            failure = from_os_error(worst, f"write to {self.name} at byte {failed[0][0]}")
+            if isinstance(failure, StorageError):
+                failure.failed = Segments.of(failed).table
+            raise failure
+
+    def _by_block(self, segments: Segments, data: Buffer) -> Iterator[tuple[int, memoryview]]:
+        for offset, part in segments.with_data(data):
+            while part:
+                length = min(len(part), self.block - offset % self.block)
+                yield offset, part[:length]
+                offset, part = offset + length, part[length:]
+
+    def _put(self, place: Segments, data: memoryview) -> None:
+        """A full copy-on-write file system refuses even bytes that are there already."""
+        try:
+            self.write(place, data)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            self.read(place, found := bytearray(len(data)))
+            if found != data:
+                raise
+
     def zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
-        start, end = self._whole_sectors(offset, length)
-        ways = [] if allocate else [lib.disk_punch]
+        start, end = self._whole_blocks(offset, length)
+        ways = [] if allocate else [self._punch]
         if not (fast and self.is_block_device):  # there the kernel may write the zeros itself
-            ways.append(lib.disk_zero)
-        if start < end and not any(_supported(way(self._disk, start, end - start)) for way in ways):
+            ways.append(self._zero_in_kernel)
+        if start < end and not any(way(start, end - start) for way in ways):
             if fast:
                 raise UnsupportedError(f"{self.name} cannot zero faster than it writes")
             start = end
@@ -126,15 +178,46 @@ class File:
             self.write(Segments.spanning(at, size), bytes(size))
 
     def trim(self, offset: int, length: int) -> None:
-        start, end = self._whole_sectors(offset, length)
-        if start < end:
-            _supported(lib.disk_punch(self._disk, start, end - start))
+        start, end = self._whole_blocks(offset, length)
+        if start < end and not self._punch(start, end - start) and self.is_block_device:
+            self._past_the_cache(self._discard, start, end - start)
 
-    def _whole_sectors(self, offset: int, length: int) -> tuple[int, int]:
-        """The start and end of the sectors inside a range: the same place if there are none."""
-        end = offset + length
-        start = min(offset + -offset % self._sector, end)
-        return start, max(end - end % self._sector, start)
+    def _punch(self, offset: int, length: int) -> bool:
+        """On a block device this is its write-zeroes command, and not a discard."""
+        if self.disk is not None and not self.disk.can_zero():
+            return False
+        return self._past_the_cache(partial(lib.disk_punch, self._disk), offset, length)
+
+    def _zero_in_kernel(self, offset: int, length: int) -> bool:
+        return self._past_the_cache(partial(lib.disk_zero, self._disk), offset, length)
+
+    def _discard(self, offset: int, length: int) -> int:
+        try:
+            fcntl.ioctl(self.fd, _BLKDISCARD, struct.pack("QQ", offset, length))
+        except OSError as error:
+            return error.errno or errno.EIO
+        return 0
+
+    def _past_the_cache(self, command: Callable[[int, int], int], offset: int, length: int) -> bool:
+        """Runs a command that gives an errno. False if it is not supported.
+
+        The kernel throws a block device's cached pages away first, dirty or not, and only then
+        asks the device. So they are written out before, and no half-cleared one is left after.
+        """
+        if not self.is_block_device:
+            return _supported(command(offset, length))
+        _check(lib.disk_write_out(self._disk, offset, length))
+        try:
+            return _supported(command(offset, length))
+        finally:
+            for edge in offset, offset + length:
+                os.posix_fadvise(self.fd, edge - edge % _FOLIO, _FOLIO, os.POSIX_FADV_DONTNEED)
+
+    def _whole_blocks(self, offset: int, length: int) -> tuple[int, int]:
+        """The start and end of what the kernel can zero of a range: of a file, all of it."""
+        end, block = offset + length, self.block if self.is_block_device else 1
+        start = min(offset + -offset % block, end)
+        return start, max(end - end % block, start)
 
     def copy(self, source: "File", ranges: Copies) -> None:
         for copy in ranges:
@@ -208,17 +291,42 @@ class File:
 
     def sync(self) -> None:
         os.fdatasync(self.fd)
-        self._note_modified(os.fstat(self.fd))
 
     def sync_times(self) -> None:
         """sync() lets a power loss set the time of change back, and overlays know a file by it."""
         os.fsync(self.fd)
 
-    def _note_modified(self, status: os.stat_result) -> None:
-        self.modified_ns = 0 if self.is_block_device else status.st_mtime_ns
-        """The contents' time of change at the last sync; 0 for a block device, which has none."""
+    def drop_cache(self) -> None:
+        """Makes the kernel forget its clean pages.
+
+        It calls a page clean once it has failed to write it. Such a page shows bytes that the disk
+        does not have, and on ext4 a second write into it is lost as well.
+        """
+        os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def recover(self, suspect: bool) -> None:
+        """Makes what is read from now on durable, whatever earlier users left in the page cache.
+
+        It is `suspect` if one of them may have been told of a failure, since we then will not be.
+        """
+        try:
+            try:
+                self.sync()
+            except OSError:
+                suspect = True
+                self.sync()  # it fails again only if the failure is not a thing of the past
+        finally:
+            if suspect:
+                self.drop_cache()
+            if self.writable:  # each descriptor hears of a failure once, so this has its own
+                self._error_fd = self._open(path_of(self.fd), os.O_RDONLY)
+
+    def writeback_error(self) -> int:
+        """An errno if the kernel has failed to write a page since the last call. It never waits."""
+        return 0 if self._error_fd is None else int(lib.disk_writeback_error(self._error_fd))
 
     def close(self) -> None:
+        self._error_fd = None
         while self._closers:
             with suppress(OSError):  # whatever mattered was reported by sync()
                 self._closers.pop()()

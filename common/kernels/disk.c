@@ -9,6 +9,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 #include <sys/uio.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "table.h"
@@ -276,4 +277,32 @@ int disk_punch(const struct disk *disk, uint64_t offset, uint64_t length)
 int disk_zero(const struct disk *disk, uint64_t offset, uint64_t length)
 {
     return allocate(disk, FALLOC_FL_ZERO_RANGE, offset, length);
+}
+
+int disk_write_out(const struct disk *disk, uint64_t offset, uint64_t length)
+{
+    if (!length || offset > disk->size || length > disk->size - offset)
+        return EINVAL;
+    int flags = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
+    return sync_file_range(disk->fd, offset, length, flags) ? errno : 0;
+}
+
+int disk_writeback_error(int fd)
+{
+    /* The error is the whole file's, so ask about a byte that nobody is writing. */
+    return sync_file_range(fd, INT64_MAX - 1, 1, SYNC_FILE_RANGE_WAIT_BEFORE) ? errno : 0;
+}
+
+bool disk_dates_writes_at_once(int fd)
+{
+    /* ext2 to ext4, XFS, Btrfs, ZFS, F2FS, tmpfs */
+    static const uint32_t kinds[] = {0xef53,     0x58465342, 0x9123683e,
+                                     0x2fc12fc1, 0xf2f52010, 0x01021994};
+    struct statfs status;
+    if (fstatfs(fd, &status))
+        return false;
+    for (size_t index = 0; index < sizeof kinds / sizeof *kinds; index++)
+        if ((uint32_t)status.f_type == kinds[index])
+            return true;
+    return false;
 }

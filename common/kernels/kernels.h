@@ -36,6 +36,14 @@ int disk_write(const struct disk *disk, const void *table, size_t table_size, co
 /* fallocate(2), which the standard library offers only without modes. */
 int disk_punch(const struct disk *disk, uint64_t offset, uint64_t length);
 int disk_zero(const struct disk *disk, uint64_t offset, uint64_t length);
+/* Waits until the kernel has written a range's dirty pages. It does not flush the disk. */
+int disk_write_out(const struct disk *disk, uint64_t offset, uint64_t length);
+/* Whether the kernel has failed to write a page of the file since this descriptor last asked or
+ * synced. It never waits. */
+int disk_writeback_error(int fd);
+/* True if the file system is known to set the time of change in a write, and at no other moment.
+ * One on a network sets it whenever its server gets the bytes. */
+bool disk_dates_writes_at_once(int fd);
 
 /* across.c: a "wide" table has 14 bytes a segment, the first two being a handle. */
 
@@ -70,6 +78,15 @@ void shelf_resize(struct shelf *shelf, uint64_t size);
 size_t shelf_dirty_pages(const struct shelf *shelf);
 uint64_t shelf_dirty_bytes(const struct shelf *shelf);
 
+/* Give the number from the first to the second once that flush has succeeded. */
+uint64_t shelf_begin_flush(struct shelf *shelf);
+void shelf_end_flush(struct shelf *shelf, uint64_t flush);
+/* Turns change detection off, or on again. While it is off, no flush counts. */
+void shelf_set_comparing(struct shelf *shelf, bool comparing);
+/* Makes all of each wholly valid page in a range dirty, if it has changed since the last flush and
+ * is not tentative. Clean ones may take up to half of the unclean limit. True if any was widened. */
+bool shelf_widen(struct shelf *shelf, uint64_t offset, uint64_t length);
+
 /* Returns how many bytes it took. It stops at a page that would pass the unclean limit and,
  * with whole_pages, at a page with holes that the write does not cover. */
 size_t shelf_write(struct shelf *shelf, uint64_t offset, const void *data, size_t size);
@@ -87,9 +104,9 @@ void shelf_discard(struct shelf *shelf, uint64_t offset, uint64_t length, bool k
  * segments a page. Returns its size, or -1 with nothing pinned. */
 ssize_t shelf_begin_fetch(struct shelf *shelf, const void *wanted, size_t wanted_size,
                           void *missing, size_t missing_room, bool *shared);
-/* Fills the holes from `data`; NULL means that the fetch failed. */
+/* Fills the holes from `data`; NULL means that the fetch failed. slots.h explains `tentative`. */
 bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_size,
-                     const void *data, size_t data_size);
+                     const void *data, size_t data_size, bool tentative);
 void shelf_unpin(struct shelf *shelf, const void *wanted, size_t wanted_size);
 
 /* Both list page numbers in ascending order, up to `room` of them, and return how many. */

@@ -61,7 +61,14 @@ struct shelf *shelf_new(struct pages *pages, uint64_t size, bool whole_pages)
 {
     struct shelf *shelf = size <= INT64_MAX ? malloc(sizeof *shelf) : NULL;
     if (shelf)
-        *shelf = (struct shelf){pages, size, whole_pages, 0, {&shelf->dirty, &shelf->dirty}};
+        *shelf = (struct shelf){
+            .pages = pages,
+            .size = size,
+            .whole_pages = whole_pages,
+            .dirty = {&shelf->dirty, &shelf->dirty},
+            .next_flush = 1,
+            .comparing = true,
+        };
     return shelf;
 }
 
@@ -96,6 +103,39 @@ uint64_t shelf_dirty_bytes(const struct shelf *shelf)
     return total;
 }
 
+uint64_t shelf_begin_flush(struct shelf *shelf) { return shelf->next_flush++; }
+
+void shelf_end_flush(struct shelf *shelf, uint64_t flush)
+{
+    if (shelf->comparing && shelf->last_flush < flush && flush < shelf->next_flush)
+        shelf->last_flush = flush;
+}
+
+void shelf_set_comparing(struct shelf *shelf, bool comparing) { shelf->comparing = comparing; }
+
+bool shelf_widen(struct shelf *shelf, uint64_t offset, uint64_t length)
+{
+    struct pages *pages = shelf->pages;
+    struct slot *slot;
+    bool widened = false;
+    if (!inside(shelf, offset, length))
+        return false;
+    for (uint64_t step = 0; (slot = next_in_range(shelf, offset, length, &step));) {
+        size_t end = page_length(shelf, slot->number);
+        bool changed = slot->dirty.state || slot->written > shelf->last_flush;
+        bool has_room = is_unclean(slot) || pages->unclean < pages->unclean_limit / 2;
+        if (!changed || !has_room || is_tentative(slot) ||
+            !byteset_covers(valid_of(pages, slot), 0, end) ||
+            byteset_covers(dirty_of(pages, slot), 0, end))
+            continue;
+        check_out(pages, slot);
+        byteset_assign(dirty_of(pages, slot), 0, end, true);
+        check_in(pages, slot);
+        widened = true;
+    }
+    return widened;
+}
+
 /* Reading and writing */
 
 /* Change detection: a byte becomes dirty unless it is valid and already has the new value. */
@@ -103,7 +143,8 @@ static void mark_changes(struct pages *pages, struct slot *slot, struct piece pi
                          const uint8_t *data)
 {
     struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
-    bool nothing_to_compare = byteset_find(valid, piece.start, piece.end, true) == piece.end;
+    bool nothing_to_compare = !slot->shelf->comparing || is_tentative(slot) ||
+                              byteset_find(valid, piece.start, piece.end, true) == piece.end;
     if (nothing_to_compare || byteset_covers(dirty, piece.start, piece.end)) {
         byteset_assign(dirty, piece.start, piece.end, true);
         return;
@@ -142,6 +183,8 @@ size_t shelf_write(struct shelf *shelf, uint64_t offset, const void *data, size_
             byteset_assign(dirty_of(pages, slot), 0, length, true);
         else
             mark_changes(pages, slot, piece, source);
+        if (slot->dirty.state)
+            slot->written = shelf->next_flush;
         memcpy(bytes_of(pages, slot) + piece.start, source, piece.end - piece.start);
         byteset_assign(valid_of(pages, slot), piece.start, piece.end, true);
         check_in(pages, slot);

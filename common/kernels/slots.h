@@ -6,6 +6,10 @@
  *   - A page is "unclean" while it is dirty or being sent, and no more than `unclean_limit` are.
  *   - A dirty page is on its shelf's dirty list. A page that is neither unclean nor pinned is on
  *     the idle list, oldest first, and only those are evicted.
+ *   - A page is "tentative" from a fetch that came while the device below had unflushed changes,
+ *     until a later flush has succeeded. A failing disk drops such changes before it says so, and
+ *     shows older bytes in their place. So no write is compared with a tentative page, and its
+ *     clean bytes are sent only with `whole_pages`.
  */
 #pragma once
 
@@ -20,6 +24,7 @@ struct slot {
     struct slot *chain;
     struct shelf *shelf; /* NULL while the slot holds no page */
     uint64_t number;
+    uint64_t written, fetched; /* the flushes that cover its last change, and its tentative fetch */
     uint32_t pins;
     struct outline valid, dirty;
     bool fetching, sending;
@@ -46,6 +51,8 @@ struct shelf {
     bool whole_pages;
     size_t dirty_count;
     struct link dirty;
+    uint64_t next_flush, last_flush; /* the next to begin, and the latest to have succeeded */
+    bool comparing;
 };
 
 /* The part of a byte range that lies in one page. */
@@ -91,6 +98,11 @@ static inline struct byteset dirty_of(const struct pages *pages, struct slot *sl
 }
 
 static inline bool is_unclean(const struct slot *slot) { return slot->dirty.state || slot->sending; }
+
+static inline bool is_tentative(const struct slot *slot)
+{
+    return slot->fetched > slot->shelf->last_flush;
+}
 
 /* A slot's state changes only between check_out() and check_in(), which keep lists and counts. */
 static inline void check_out(struct pages *pages, struct slot *slot)

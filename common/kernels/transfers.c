@@ -9,6 +9,20 @@ enum {
     MOST_HOLES = PAGE / SUB_BLOCK / 2, /* runs of sub-blocks with holes, in a page */
 };
 
+/* The end of the segment that starts at a dirty byte. It spans each valid gap that costs no more
+ * to send than a table entry would. The formats rely on this: it keeps a table entry of theirs in
+ * one segment where change detection has found only some of its bytes changed. */
+static size_t dirty_run_end(struct pages *pages, struct slot *slot, size_t start)
+{
+    struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
+    for (;;) {
+        size_t end = byteset_find(dirty, start, PAGE, false), reach = least(end + ENTRY + 1, PAGE);
+        start = byteset_find(dirty, end, reach, true);
+        if (start == reach || is_tentative(slot) || !byteset_covers(valid, end, start))
+            return end;
+    }
+}
+
 /* Fetching */
 
 static size_t count_pages(const void *table, size_t table_size)
@@ -75,8 +89,21 @@ static void fill_holes(struct pages *pages, struct slot *slot, struct piece piec
     byteset_assign(valid, piece.start, piece.end, true);
 }
 
+/* Gaps are not sent from a tentative page, so those that it has now become dirty first. */
+static void make_tentative(struct pages *pages, struct slot *slot)
+{
+    struct byteset dirty = dirty_of(pages, slot);
+    size_t start = 0;
+    while ((start = byteset_find(dirty, start, PAGE, true)) < PAGE) {
+        size_t end = dirty_run_end(pages, slot, start);
+        byteset_assign(dirty, start, end, true);
+        start = end;
+    }
+    slot->fetched = slot->shelf->next_flush;
+}
+
 bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_size,
-                     const void *data, size_t data_size)
+                     const void *data, size_t data_size, bool tentative)
 {
     struct table_summary summary;
     if (!table_fits(missing, missing_size, shelf->size, &summary))
@@ -89,6 +116,8 @@ bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_si
             struct slot *slot = find(shelf, piece.number);
             if (!slot)
                 continue;
+            if (data && tentative)
+                make_tentative(shelf->pages, slot);
             if (data)
                 fill_holes(shelf->pages, slot, piece, (const uint8_t *)data + done + piece.done);
             slot->fetching = false;
@@ -147,19 +176,6 @@ size_t shelf_list_unclean(struct shelf *shelf, uint64_t offset, uint64_t length,
     return count;
 }
 
-/* The end of the segment that starts at a dirty byte. It spans each valid gap that costs no
- * more to send than a table entry would. The formats rely on this: it keeps a changed table
- * entry of theirs in one segment. */
-static size_t dirty_run_end(struct byteset valid, struct byteset dirty, size_t start)
-{
-    for (;;) {
-        size_t end = byteset_find(dirty, start, PAGE, false), reach = least(end + ENTRY + 1, PAGE);
-        start = byteset_find(dirty, end, reach, true);
-        if (start == reach || !byteset_covers(valid, end, start))
-            return end;
-    }
-}
-
 size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t count, void *table,
                         size_t table_room, size_t data_room, size_t *table_size)
 {
@@ -172,10 +188,10 @@ size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t cou
         struct slot *slot = find(shelf, numbers[taken]);
         if (!slot || !slot->dirty.state || slot->sending)
             continue;
-        struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
+        struct byteset dirty = dirty_of(pages, slot);
         size_t start = 0;
         while ((start = byteset_find(dirty, start, PAGE, true)) < PAGE) {
-            size_t end = dirty_run_end(valid, dirty, start);
+            size_t end = dirty_run_end(pages, slot, start);
             table_append(table, table_size, slot->number * PAGE + start, end - start);
             data_room -= end - start;
             start = end;

@@ -67,8 +67,12 @@ class Flag:
     FUA = 1
     ALLOCATE = 2
     FAST = 4
+    # If the write fails in part, say which.
+    ITEMISE = 8
     # In a reply: changes since the handle's last flush may be lost.
     LOST = 1
+    # In a reply that says fenced: resuming would not help.
+    FINAL = 2
 
 
 STATUSES: dict[int, type[BasslineError]] = {
@@ -82,7 +86,7 @@ STATUSES: dict[int, type[BasslineError]] = {
     8: errors.BusyError,
     9: errors.FencedError,
 }
-_STATUS_OF = {kind: status for status, kind in STATUSES.items()}
+_STATUS_OF = {kind: status for status, kind in STATUSES.items()} | {errors.AlteredError: 9}
 
 
 class Frame(NamedTuple):
@@ -102,14 +106,22 @@ class Frame(NamedTuple):
         return len(self.payload) + (min(self.length, MAX_FRAME_DATA) if expanding else 0)
 
 
-def error_reply(error: BasslineError, flags: int = 0) -> Frame:
+def error_reply(error: BasslineError, flags: int = 0, failed: bytes = b"") -> Frame:
+    """`failed` is a table of the parts of a write that did not land, if the rest did."""
     message = str(error).encode(errors="backslashreplace")[:MAX_LOGIN_PAYLOAD]
-    return Frame(Op.REPLY, payload=message, flags=flags, status=_STATUS_OF.get(type(error), 1))
+    status = _STATUS_OF.get(type(error), 1)
+    return Frame(Op.REPLY, length=len(failed), payload=failed + message, flags=flags, status=status)
 
 
 def error_of(reply: Frame) -> BasslineError:
     kind = STATUSES.get(reply.status, errors.StorageError)
-    return kind(errors.one_line(str(reply.payload[:MAX_LOGIN_PAYLOAD], "utf-8", "replace")))
+    if kind is errors.FencedError and reply.flags & Flag.FINAL:
+        kind = errors.AlteredError
+    message = reply.payload[reply.length : reply.length + MAX_LOGIN_PAYLOAD]
+    error = kind(errors.one_line(str(message, "utf-8", "replace")))
+    if reply.length and isinstance(error, errors.StorageError):
+        error.failed = bytes(reply.payload[: reply.length])
+    return error
 
 
 class Codec:

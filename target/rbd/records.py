@@ -32,7 +32,8 @@ class Record(NamedTuple):
         try:
             fields = _decode(stored, _EPOCH_MAGIC)
             if fields["image"] == image_id:
-                epoch = Epoch(bytes.fromhex(fields["writer"]), bytes.fromhex(fields["epoch"]))
+                tokens = bytes.fromhex(fields["writer"]), bytes.fromhex(fields["epoch"])
+                epoch = Epoch(*tokens, held=fields.get("held") is True)
                 times = int(fields["modified_ns"]), int(fields["modify_timestamp"])
                 return cls(image_id, epoch, str(fields["client"]), *times)
         except (ValueError, KeyError, TypeError):
@@ -42,13 +43,14 @@ class Record(NamedTuple):
 
     def encode(self) -> str:
         tokens = {"writer": self.epoch.writer.hex(), "epoch": self.epoch.token.hex()}
-        return _encode(_EPOCH_MAGIC, self._asdict() | tokens)
+        held = {"held": True} if self.epoch.held else {}
+        return _encode(_EPOCH_MAGIC, self._asdict() | tokens | held)
 
     def epoch_at(self, modify_timestamp: int) -> Epoch:
         """Another program's writes end the writer's turn, as another writer's would."""
         if modify_timestamp == self.modify_timestamp:
             return self.epoch
-        return self.epoch._replace(writer=NEVER_WRITTEN.writer)
+        return self.epoch._replace(writer=NEVER_WRITTEN.writer, held=False)
 
 
 class Intent(NamedTuple):

@@ -7,8 +7,11 @@ openings apart that had a change between them.
 
 import asyncio
 import time
+from contextlib import suppress
 
 from bassline.common.eager import detach
+from bassline.common.errors import BasslineError
+from bassline.common.identity import Identity
 from bassline.target.rbd import records
 from bassline.target.rbd.device import ImageDevice, OrderedDevice
 from bassline.target.rbd.image import Image
@@ -18,6 +21,8 @@ from bassline.target.store import Epoch, StoredVolume
 
 
 class RbdVolume(StoredVolume):
+    prompt = True
+
     def __init__(self, hold: Hold, image: Image, record: Record) -> None:
         self._hold, self._image, self._record = hold, image, record
         self._marking: asyncio.Future[None] | None = None
@@ -39,6 +44,16 @@ class RbdVolume(StoredVolume):
         )
         await self._hold.end_opening()
         self._require_held()
+
+    async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
+        """RBD's own time of change shows what `left` would, so only `held` is recorded."""
+        if not epoch.held and self._hold.revoked is None:
+            with suppress(BasslineError):
+                await self._store(self._record._replace(epoch=epoch))
+        await self.device.abandon()
+
+    def identity(self) -> Identity:
+        return Identity(self._image.size, self._image.id, modified_ns=self.modified_ns)
 
     @property
     def modified_ns(self) -> int:

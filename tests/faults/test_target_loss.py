@@ -41,9 +41,11 @@ def test_a_target_killed_under_load_costs_only_a_pause(lab, cache):
 def test_what_a_target_loses_with_its_power_is_sent_again(lab):
     model, target = lab.volume("v", MIB), lab.target()
     with Client(lab.export(target.uri("v"), "--cache", "none").uri) as client:
+        times = (lab.pool / "v").stat()
         client.write(0, b"acknowledged")
         target.kill()
         (lab.pool / "v").write_bytes(model)
+        os.utime(lab.pool / "v", ns=(times.st_atime_ns, times.st_mtime_ns))
         lab.target(port=target.port)
         client.flush()
     assert (lab.pool / "v").read_bytes() == b"acknowledged" + model[12:]

@@ -1,3 +1,5 @@
+import errno
+import os
 import struct
 from pathlib import Path
 
@@ -5,16 +7,20 @@ import pytest
 from crc32c import crc32c
 
 from bassline.common.errors import UnsupportedError
-from bassline.target.epochs import read_record, write_record
+from bassline.common.identity import Identity
+from bassline.target.epochs import Records, read_record, write_record
 from bassline.target.store import NEVER_WRITTEN, Epoch
 
 SAMPLE = Path(__file__).with_name("epoch-v1.bin")
+WITH_TAIL = Path(__file__).with_name("epoch-v1-tail-v1.bin")
 EPOCH = Epoch(bytes(range(16)), bytes(range(16, 32)))
+LEFT = Identity(4096, "12", 34, modified_ns=1_700_000_001 * 10**9, changed_ns=1_700_000_000 * 10**9)
+ENDED = EPOCH._replace(held=True, left=LEFT)
 
 
 def record(version):
     """As docs/operations.md has it."""
-    body = b"BASSEPCH" + struct.pack("<I", version) + b"".join(EPOCH)
+    body = b"BASSEPCH" + struct.pack("<I", version) + EPOCH.writer + EPOCH.token
     return body + struct.pack("<I", crc32c(body))
 
 
@@ -27,7 +33,8 @@ def test_a_record_is_overwritten_in_place(tmp_path):
     write_record(path := tmp_path / "state/record", Epoch(b"a" * 16, b"b" * 16))
     inode = path.stat().st_ino
     write_record(path, EPOCH)
-    assert (path.stat().st_ino, path.read_bytes()) == (inode, record(1))
+    assert (path.stat().st_ino, path.stat().st_size) == (inode, 512)
+    assert path.read_bytes().startswith(record(1))
 
 
 def test_a_missing_cut_or_damaged_record_lets_nobody_resume(tmp_path):
@@ -44,3 +51,69 @@ def test_a_newer_record_is_refused(tmp_path):
     (path := tmp_path / "record").write_bytes(record(2))
     with pytest.raises(UnsupportedError, match="upgrade"):
         read_record(path)
+
+
+def test_a_version_1_tail_always_opens(tmp_path):
+    assert read_record(WITH_TAIL) == ENDED
+    write_record(path := tmp_path / "record", ENDED)
+    assert path.read_bytes() == WITH_TAIL.read_bytes()
+
+
+def test_a_tail_that_an_older_target_has_left_behind_or_that_is_damaged_says_nothing(tmp_path):
+    path, stored, head = tmp_path / "record", WITH_TAIL.read_bytes(), len(record(1))
+    write_record(path, later := Epoch(b"a" * 16, b"b" * 16))
+    path.write_bytes(path.read_bytes()[:head] + stored[head:])
+    assert read_record(path) == later
+    for at in range(head, len(stored)):
+        path.write_bytes(stored[:at] + bytes([stored[at] ^ 1]) + stored[at + 1 :])
+        assert read_record(path) == EPOCH
+
+
+def test_the_largest_identity_fits(tmp_path):
+    big = 2**64 - 1
+    epoch = EPOCH._replace(left=Identity(big, "m" * 32, big, "a" * 32, big, big, big, big))
+    write_record(path := tmp_path / "record", epoch)
+    assert read_record(path) == epoch
+
+
+@pytest.fixture
+def refusing(monkeypatch):
+    """Makes every opening of a file for writing fail, as a full copy-on-write pool would."""
+    opener, errors = os.open, []
+
+    def open_(path, flags, *mode):
+        if errors and flags & os.O_WRONLY:
+            raise OSError(errors[0], os.strerror(errors[0]))
+        return opener(path, flags, *mode)
+
+    monkeypatch.setattr(os, "open", open_)
+    return errors
+
+
+@pytest.mark.parametrize("returning", [True, False])
+def test_a_record_without_room_waits_in_memory_and_lets_no_earlier_writer_in(
+    tmp_path, refusing, returning
+):
+    (record := Records(tmp_path)["key"]).begin(EPOCH)
+    refusing.append(errno.ENOSPC)
+    record.begin(new := Epoch(EPOCH.writer if returning else b"n" * 16, b"t" * 16, held=True))
+    record.store_pending()
+    assert record.read() == new
+    assert Records(tmp_path)["key"].read() == (EPOCH if returning else NEVER_WRITTEN)
+    refusing.clear()
+    record.store_pending()
+    assert Records(tmp_path)["key"].read() == new
+
+
+def test_a_new_writer_that_may_not_be_recorded_is_refused_and_harms_nobody(tmp_path, refusing):
+    (record := Records(tmp_path)["key"]).begin(EPOCH)
+    refusing.append(errno.EACCES)
+    with pytest.raises(PermissionError):
+        record.begin(Epoch(b"n" * 16, b"t" * 16))
+    assert record.read() == EPOCH
+
+
+def test_a_writer_that_leaves_does_not_overwrite_its_successor(tmp_path):
+    (record := Records(tmp_path)["key"]).begin(later := Epoch(b"n" * 16, b"t" * 16))
+    record.end(ENDED)
+    assert record.read() == later

@@ -82,13 +82,17 @@ class ShelfModel:
         self.shelf = lib.shelf_new(pages, size, whole_pages)
         self.disk = bytearray(noise(rng, size))
         self.content, self.valid, self.dirty = (bytearray(size) for _ in range(3))
+        self.comparing = True
+        self.written, self.tentative = set(), set()
+        """Pages, by their offsets, until a flush."""
 
     def close(self):
         lib.shelf_resize(self.shelf, 0)
         lib.shelf_free(self.shelf)
 
     def step(self):
-        self.rng.choice([self.write, self.write, self.discard, self.fetch, self.send])()
+        usual = [self.write, self.write, self.discard, self.fetch, self.send]
+        self.rng.choice([*usual, *usual, self.flush, self.widen, self.doubt])()
         start, end = self._range()
         data, size = sized(bytes(end - start))
         assert lib.shelf_read(self.shelf, start, data, size) == (0 not in self.valid[start:end])
@@ -129,8 +133,43 @@ class ShelfModel:
                 self.dirty[low:high] = b"\1" * (high - low)
         assert taken == end - start
         for at, byte in enumerate(data[:taken], start):
-            self.dirty[at] |= not self.valid[at] or self.content[at] != byte
+            blind = not self.comparing or at - at % PAGE in self.tentative
+            self.dirty[at] |= blind or not self.valid[at] or self.content[at] != byte
             self.content[at], self.valid[at] = byte, 1
+        pages = self._pages(start, end) if taken else []
+        self.written |= {low for low, high in pages if 1 in self.dirty[low:high]}
+
+    def doubt(self):
+        self.comparing = bool(self.rng.randrange(3))
+        lib.shelf_set_comparing(self.shelf, self.comparing)
+
+    def flush(self):
+        """What comes while it runs is not covered."""
+        flush, covered, self.written = lib.shelf_begin_flush(self.shelf), self.written, set()
+        self.write()
+        lib.shelf_end_flush(self.shelf, flush)
+        if self.comparing:
+            self.tentative = set()
+        else:
+            self.written |= covered
+
+    def widen(self):
+        (start, end), before = self._range(), self.dirty[:]
+        for low, high in self._pages(start, end):
+            changed = low in self.written or 1 in self.dirty[low:high]
+            if changed and low not in self.tentative and 0 not in self.valid[low:high]:
+                self.dirty[low:high] = self.valid[low:high]
+        assert lib.shelf_widen(self.shelf, start, end - start) == (self.dirty != before)
+
+    def _with_gaps(self):
+        """The dirty bytes, and the gaps that are sent with them."""
+        sent = self.dirty[:]
+        for (offset, length), (after, _) in itertools.pairwise(runs(self.dirty)):
+            gap, page = slice(offset + length, after), after - after % PAGE
+            is_small = gap.start > page and after - gap.start <= ENTRY.size
+            if is_small and page not in self.tentative and 0 not in self.valid[gap]:
+                sent[gap] = self.valid[gap]
+        return sent
 
     def discard(self):
         (start, end), keep_dirty = self._range(), bool(self.rng.randrange(2))
@@ -138,6 +177,9 @@ class ShelfModel:
         if not keep_dirty:
             self.dirty[start:end] = bytes(end - start)
         self.valid[start:end] = self.dirty[start:end]
+        gone = {low for low, high in self._pages(start, end) if 1 not in self.valid[low:high]}
+        self.written -= gone
+        self.tentative -= gone
 
     def fetch(self):
         start, end = self._range()
@@ -152,20 +194,20 @@ class ShelfModel:
         self.write()  # whose bytes are newer than those on their way
         data = sized(b"".join(self.disk[at : at + length] for at, length in runs(holes)))
         failed = not self.rng.randrange(4)
-        assert lib.shelf_end_fetch(self.shelf, missing, size, *(ffi.NULL, 0) if failed else data)
+        data, tentative = (ffi.NULL, 0) if failed else data, not self.rng.randrange(3)
+        assert lib.shelf_end_fetch(self.shelf, missing, size, *data, tentative)
         lib.shelf_unpin(self.shelf, *wanted)
+        for low, high in pages if tentative and not failed else []:
+            if 1 in holes[low:high]:
+                self.dirty[low:high] = self._with_gaps()[low:high]
+                self.tentative.add(low)
         for offset, length in [] if failed else runs(holes):
             for at in range(offset, offset + length):
                 if not self.valid[at]:
                     self.content[at], self.valid[at] = self.disk[at], 1
 
     def send(self):
-        sent = self.dirty[:]
-        for (offset, length), (after, _) in itertools.pairwise(runs(self.dirty)):
-            gap = slice(offset + length, after)
-            one_page = (gap.start - 1) // PAGE == after // PAGE
-            if one_page and after - gap.start <= ENTRY.size and 0 not in self.valid[gap]:
-                sent[gap] = self.valid[gap]
+        sent = self._with_gaps()
         numbers = ffi.new("uint64_t[]", count := lib.shelf_dirty_pages(self.shelf))
         assert lib.shelf_list_dirty(self.shelf, numbers, count) == count
         assert list(numbers) == self._dirty_pages(0, self.size)
@@ -181,7 +223,7 @@ class ShelfModel:
 
 def check_pages(rng, steps):
     """Two shelves in one budget, which must not see each other's pages."""
-    pages = lib.pages_new(16, 16)
+    pages = lib.pages_new(32, 32)
     sizes = 3 * PAGE, 3 * PAGE + 1 + distance(rng, PAGE - 1)
     models = [ShelfModel(pages, rng, size, not rng.randrange(4)) for size in sizes]
     for _ in range(steps):

@@ -31,7 +31,7 @@ def begin_fetch(shelf, first, count, room=None):
 def load(shelf, number):
     begin_fetch(shelf, number, 1)
     page = table_of([(number * PAGE, PAGE)])
-    assert lib.shelf_end_fetch(shelf, *page, *sized(bytes(PAGE)))
+    assert lib.shelf_end_fetch(shelf, *page, *sized(bytes(PAGE)), False)
     lib.shelf_unpin(shelf, *page)
 
 
@@ -130,7 +130,7 @@ def test_wrong_lengths_are_refused_and_change_nothing(shelf):
     lib.shelf_discard(shelf, 1, 2**64 - 1, False)
     for table in table_of([(0, 3)]), table_of([(0, 1)]), table_of([(SIZE, 2)]), sized(bytes(13)):
         assert not lib.shelf_gather(shelf, *table, *sized(b"ab"))
-        assert not lib.shelf_end_fetch(shelf, *table, *sized(b"ab"))
+        assert not lib.shelf_end_fetch(shelf, *table, *sized(b"ab"), False)
         lib.shelf_unpin(shelf, *table)
         lib.shelf_end_send(shelf, *table, False)
     assert begin_fetch(shelf, 5, 1, room=4 * ENTRY.size - 1) is None

@@ -1,0 +1,131 @@
+"""Keeping the Identity of an open file true, and noticing another program's hand in it.
+
+QEMU's locks keep out only those who ask for them. `cp`, `mv`, `rm` and `dd` do not.
+"""
+
+import fcntl
+import os
+import struct
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVarTuple
+
+from bassline.common import identity
+from bassline.common.disk.file import File
+from bassline.common.disk.paths import location_of
+from bassline.common.errors import AlteredError
+from bassline.common.identity import Identity
+from bassline.common.kernels import lib
+
+Args = TypeVarTuple("Args")
+
+_FS_IOC_GETVERSION = 0x80087601
+
+
+class Watch:
+    """All changes and syncs of the file must go through it. They may come on several threads."""
+
+    def __init__(self, file: File, path: Path | None = None) -> None:
+        """`path` is what led to the file. It may block."""
+        self._file, self._lock, self._changing = file, threading.Lock(), 0
+        self.alteration: AlteredError | None = None
+        """What another program has done. Every change and sync fails with it from then on."""
+        self.modified_ns = 0
+        """The time of change at the last look; 0 for a block device, which has none."""
+        self.prompt = False
+        """Whether that time is final as soon as a change returns, and not only after a sync."""
+        if (disk := file.disk) is not None:
+            self._opened = Identity(
+                medium=disk.medium(path), attachment=disk.attachment(), written=disk.written()
+            )
+            return
+        self._status = status = os.fstat(file.fd)
+        self.modified_ns = max(status.st_mtime_ns, 0)
+        self._opened = Identity(
+            medium=str(status.st_ino),
+            generation=_generation(file.fd),
+            changed_ns=status.st_ctime_ns,
+        )
+        if file.writable:
+            self._location = location_of(file.fd)
+            self.prompt = bool(lib.disk_dates_writes_at_once(file.fd))
+
+    def identity(self) -> Identity:
+        """As it was found, but for the size and time that our own changes have given it."""
+        modified = None if self._file.disk else self.modified_ns
+        return self._opened._replace(size=self._file.size, modified_ns=modified)
+
+    def final_identity(self, *, synced: bool) -> Identity:
+        """Once our changes are over. Unless they are synced, some signs of them are yet to come."""
+        if (disk := self._file.disk) is not None:
+            return self.identity()._replace(written=disk.written() if synced else None)
+        settled = synced or self.prompt
+        return self.identity() if settled else self.identity()._replace(modified_ns=None)
+
+    def change(self, action: Callable[[*Args], None], *args: *Args) -> None:
+        if self._file.disk is not None:
+            action(*args)
+            return
+        with self._lock:
+            if self.alteration or (self.prompt and not self._changing):
+                self._require_untouched(os.fstat(self._file.fd))
+            self._changing += 1
+        try:
+            action(*args)
+        finally:
+            with self._lock:
+                self._changing -= 1
+                if self.prompt:
+                    self._note(os.fstat(self._file.fd))
+
+    def sync(self) -> None:
+        """Fails unless the bytes are in the file that its name leads to, and nobody else's are."""
+        if self._file.disk is not None:
+            self._file.sync()
+            return
+        try:
+            self._file.sync()
+        except OSError:
+            with self._lock, suppress(OSError):  # dropping pages may move the time
+                self._note(os.fstat(self._file.fd))
+            raise
+        with self._lock:
+            self._require_named()
+            self._require_untouched(status := os.fstat(self._file.fd))
+            self._note(status)
+
+    def _note(self, status: os.stat_result) -> None:
+        if self.alteration is None:
+            self.modified_ns = max(status.st_mtime_ns, 0)
+
+    def _require_named(self) -> None:
+        """A file that has only been renamed still has its bytes, and goes on."""
+        with suppress(OSError):
+            if not os.path.samestat(os.stat(self._location), self._status):
+                self.alteration = self.alteration or identity.replaced(self._file.name)
+
+    def _require_untouched(self, status: os.stat_result) -> None:
+        self.alteration = self.alteration or self._alteration_in(status)
+        if self.alteration is not None:
+            raise self.alteration.with_traceback(None)
+
+    def _alteration_in(self, status: os.stat_result) -> AlteredError | None:
+        name = self._file.name
+        if self._status.st_nlink and not status.st_nlink:
+            return AlteredError(f"{name} has been removed or replaced while it was open")
+        if self._changing:
+            return None
+        if status.st_size != self._file.size:
+            return identity.resized(name, self._file.size, status.st_size)
+        if self.prompt and max(status.st_mtime_ns, 0) != self.modified_ns:
+            return identity.overwritten(name)
+        return None
+
+
+def _generation(fd: int) -> int | None:
+    try:
+        return int(struct.unpack_from("I", fcntl.ioctl(fd, _FS_IOC_GETVERSION, bytes(8)))[0])
+    except OSError:
+        return None

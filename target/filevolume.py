@@ -1,0 +1,70 @@
+"""A pool's file or block device that is open, as a StoredVolume."""
+
+import logging
+from contextlib import suppress
+
+from bassline.common.disk.device import FileDevice
+from bassline.common.disk.file import File
+from bassline.common.disk.threads import blocking
+from bassline.common.disk.watch import Watch
+from bassline.common.errors import BasslineError
+from bassline.common.identity import Identity
+from bassline.target.epochs import Record
+from bassline.target.store import Epoch, StoredVolume
+
+log = logging.getLogger(__name__)
+
+
+class _PoolFile(FileDevice):
+    def __init__(self, file: File, watch: Watch, record: Record) -> None:
+        super().__init__(file, watch)
+        self._record = record
+
+    async def _sync(self) -> None:
+        """A record that found no room takes the first that there is."""
+        await super()._sync()
+        if self._record.is_pending:
+            with suppress(BasslineError):
+                await blocking(f"record the writer of {self.name}", self._record.store_pending)
+
+
+class FileVolume(StoredVolume):
+    device: FileDevice
+
+    def __init__(self, file: File, watch: Watch, record: Record, epoch: Epoch) -> None:
+        self.device, self.prompt = _PoolFile(file, watch, record), watch.prompt
+        self.descriptor = None if file.writable or file.direct else file.fd
+        self._file, self._watch, self._record, self._epoch = file, watch, record, epoch
+
+    async def read_epoch(self) -> Epoch:
+        return self._epoch
+
+    async def write_epoch(self, epoch: Epoch) -> None:
+        attempt = f"record the writer of {self._file.name} in the pool's .bassline folder"
+        await blocking(attempt, self._record.begin, epoch)
+        self._epoch = epoch
+        if self._record.is_pending:
+            log.warning("cannot %s yet; it is kept in memory until then", attempt)
+
+    async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
+        def record_the_end() -> None:
+            if not flushed:
+                self._file.drop_cache()
+            self._record.end(epoch._replace(left=self._watch.final_identity(synced=flushed)))
+
+        with suppress(BasslineError):  # the next opening then takes it that the target was killed
+            await blocking(f"close {self._file.name}", record_the_end)
+        await self.device.abandon()
+
+    def identity(self) -> Identity:
+        return self._watch.identity()
+
+    @property
+    def modified_ns(self) -> int:
+        return self._watch.modified_ns
+
+    async def recover(self, *, suspect: bool) -> None:
+        await self.device.recover(suspect=suspect)
+
+    def loss(self) -> BasslineError | None:
+        return self.device.loss()
