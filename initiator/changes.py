@@ -10,7 +10,7 @@ from bassline.common.device import Device
 from bassline.common.disk.device import FileDevice
 from bassline.common.errors import FencedError
 from bassline.common.wire.frames import Op
-from bassline.initiator.remote.journal import Request
+from bassline.initiator.remote.request import Request
 from bassline.initiator.remote.volume import RemoteVolume
 
 
@@ -26,7 +26,7 @@ class LastSeen(NamedTuple):
             case FileDevice(file=file) if not file.is_block_device:
                 modified = os.fstat(file.fd).st_mtime_ns
             case RemoteVolume(attachment=attachment):
-                if (modified := attachment.modified_ns) is None:
+                if (modified := attachment.history.modified_ns) is None:
                     modified = (await attachment.call(Request(Op.FLUSH))).offset
         return cls(device.size, modified or 0)
 

@@ -3,7 +3,9 @@
 For each page it knows which bytes are valid and which are dirty. A write stores its bytes and
 returns: it fetches nothing, and bytes that already had the same value do not become dirty. That is
 sound because a clean valid byte is always what the device below holds, or will hold again after it
-has recovered from a fault; and that holds because we are its only writer.
+has recovered from a fault; and that holds because we are its only writer. Whenever the device is in
+doubt, as after any lost connection, nothing clean is believed: it is neither read nor compared, and
+soon forgotten. Pages that have changed since the last flush are then sent whole.
 
 Long streams of large requests go around the cache: it would only copy them twice and forget them.
 
@@ -24,8 +26,8 @@ from itertools import compress, takewhile
 from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
-from bassline.common.eager import Job, launch
-from bassline.common.errors import StorageError
+from bassline.common.eager import Job, Waiters, launch
+from bassline.common.errors import BasslineError
 from bassline.common.layer import Layer
 from bassline.common.limits import KIB, MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
@@ -60,8 +62,11 @@ class CachedDevice(Layer, TakesBursts):
         self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
         self._reads, self._writes = Streams(), Streams()
         self._backlog = Backlog(self._store, memory)
-        self._hits = self._misses = self._offline_writes = 0
-        self._doubts = self._doubts_reported = self._misses_before_flush = 0
+        self._hits = self._misses = 0
+        self._doubts, self._cleared = 0, Waiters()
+        """Doubts whose clean bytes are yet to be forgotten."""
+        self.withdrawals = 0
+        """How often withdraw() has taken dirty bytes away."""
         lower.on_doubt = self._note_doubt
 
     def figures(self) -> Figures:
@@ -77,8 +82,10 @@ class CachedDevice(Layer, TakesBursts):
         return await self.lower.origin()
 
     async def _read(self, offset: int, length: int) -> Buffer:
-        if not self.lower.online:  # the volume may have gone to another writer
+        while not self.lower.online or self._doubts:  # the volume may have gone to another writer
             await self.lower.wait_online()
+            if self._doubts:
+                await self._cleared.wait()
         data = scratch(length)
         hit = self._shelf.read_into(offset, data)
         if not hit and self._read_through(offset, data):
@@ -97,7 +104,7 @@ class CachedDevice(Layer, TakesBursts):
         return data
 
     async def read_burst(self, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]) -> None:
-        if self.closed or not self.lower.online:
+        if self.closed or not self.lower.online or self._doubts:
             decline(tags, answer)
             return
         found, follow = self._shelf.read_each(ranges), self._reads.follow
@@ -159,15 +166,37 @@ class CachedDevice(Layer, TakesBursts):
         if not self.lower.online:
             if (outage := self.lower.outage) is not None:
                 raise outage.with_traceback(None)
-            self._offline_writes += 1
         elif len(data) >= _BULK and self._writes_around(offset, len(data)):
-            await self._replace([(offset, len(data))], lambda: self.lower.write(offset, data))
+            await self.write_around(offset, data)
             return
-        if self._order.claims and self._order.touches(offset, offset + len(data)):
-            async with self._order.exclusive(offset, offset + len(data)):
-                await self._store_in_turn(offset, memoryview(data))
-        elif (taken := 0 if self._backlog.waiting else self._store(offset, data)) < len(data):
-            await self._store_in_turn(offset + taken, memoryview(data)[taken:])
+        taken = 0
+        try:
+            if self._order.claims and self._order.touches(offset, offset + len(data)):
+                async with self._order.exclusive(offset, offset + len(data)):
+                    await self._store_in_turn(offset, memoryview(data))
+                return
+            if not self._backlog.waiting and (taken := self._store(offset, data)) == len(data):
+                return
+            if not (self.write_back.failing and self._memory.pages.full and self.lower.online):
+                await self._store_in_turn(offset + taken, memoryview(data)[taken:])
+                return
+        except BasslineError:
+            if not self.lower.online:
+                raise
+        # The cache is full of bytes that a disk will not take, but it may well take these.
+        await self.write_around(offset + taken, memoryview(data)[taken:])
+
+    async def write_around(self, offset: int, data: Buffer) -> None:
+        """Writes straight to the device below."""
+        await self._replace([(offset, len(data))], lambda: self.lower.write(offset, data))
+
+    async def withdraw(self, offset: int, length: int) -> None:
+        """Forgets the pages of a failed write, dirty or not. None may hold an acknowledged one."""
+        start = offset - offset % PAGE
+        async with self._alone([(start, offset + length - start)]):
+            end = min(offset + length + -(offset + length) % PAGE, self.size)
+            self._shelf.discard(start, max(end - start, 0))
+            self.withdrawals += 1
 
     def write_burst(self, writes: Writes) -> int:
         if self.closed or self.read_only or self._backlog.waiting or not self.lower.online:
@@ -237,34 +266,24 @@ class CachedDevice(Layer, TakesBursts):
                     self._memory.room.wake()
 
     async def _flush(self) -> None:
-        # A write that was compared with bytes of unknown age may have left nothing dirty. It is
-        # durable only if the volume turns out to be still ours.
-        if unconfirmed := self._offline_writes:
-            await self.lower.wait_online()
-            if self._offline_writes == unconfirmed:
-                self._offline_writes = 0
-        reported, misses = self._doubts_reported, self._misses
-        try:
-            await self.write_back.drain(to_flush=True)
-            await self.lower.flush()
-            if self._doubts != reported:
-                raise StorageError(f"the disk under {self.name} has failed since the last flush")
-        except StorageError:
-            self._doubts_reported = self._doubts
-            await self._forget_clean()
-            raise
-        self._misses_before_flush = misses
+        await self.write_back.flush()
 
     def _note_doubt(self) -> None:
-        """A write may have been skipped for equalling wrong bytes, so the next flush must fail."""
-        self._doubts += self._misses != self._misses_before_flush
+        self._doubts += 1
+        self._shelf.set_comparing(False)
         launch(self._forget_clean())
 
     async def _forget_clean(self) -> None:
-        """A failing disk drops pages before it says so, and we may have fetched what it had."""
+        """Transfers in flight rely on clean bytes too, so it waits for them."""
         async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
-            if not self.closed:
-                self._shelf.discard(0, self.size, keep_dirty=True)
+            widened = self._shelf.widen(0, self.size)
+            self._shelf.discard(0, self.size, keep_dirty=True)
+            self._doubts -= 1
+            self._shelf.set_comparing(not self._doubts)
+            self._cleared.wake()
+        await asyncio.sleep(0)  # whoever has raised the doubt may not be ready for requests
+        if widened and not self.closed:
+            self.write_back.note_write()
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         # Listed first: a page that becomes clean during the call may be a hole in the answer.

@@ -169,4 +169,4 @@ class Fetcher:
             data = await self._lower.read_segments(missing)
         finally:
             self._arrivals.pop(missing).wake()
-            self._shelf.end_fetch(missing, data)
+            self._shelf.end_fetch(missing, data, tentative=self._lower.may_drop_changes)

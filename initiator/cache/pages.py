@@ -83,6 +83,18 @@ class Shelf:
     def count_dirty_bytes(self) -> int:
         return int(lib.shelf_dirty_bytes(self._shelf))
 
+    def begin_flush(self) -> int:
+        return int(lib.shelf_begin_flush(self._shelf))
+
+    def end_flush(self, flush: int) -> None:
+        lib.shelf_end_flush(self._shelf, flush)
+
+    def set_comparing(self, comparing: bool) -> None:
+        lib.shelf_set_comparing(self._shelf, comparing)
+
+    def widen(self, offset: int, length: int) -> bool:
+        return bool(lib.shelf_widen(self._shelf, offset, length))
+
     def write(self, offset: int, data: Buffer) -> int:
         taken: int = lib.shelf_write(self._shelf, offset, ffi.from_buffer(data), len(data))
         return taken
@@ -128,9 +140,10 @@ class Shelf:
             raise InvalidError("a read lies outside the device")
         return Segments(ffi.unpack(missing, size)), shared[0]
 
-    def end_fetch(self, missing: Segments, data: Buffer | None) -> None:
+    def end_fetch(self, missing: Segments, data: Buffer | None, *, tentative: bool) -> None:
         pointer, size = (ffi.NULL, 0) if data is None else (ffi.from_buffer(data), len(data))
-        if not lib.shelf_end_fetch(self._shelf, missing.table, len(missing.table), pointer, size):
+        table = missing.table
+        if not lib.shelf_end_fetch(self._shelf, table, len(table), pointer, size, tentative):
             raise InvalidError("a fetch does not fit the device")
 
     def unpin(self, wanted: Segments) -> None:

@@ -2,17 +2,20 @@
 
 It works in rounds, one at a time. A round sorts the pages that are dirty as it begins and sends
 them in batches, so no two writes in flight overlap, and a flush cannot be starved by new writes.
-A page stays in the cache until its batch is answered; if that fails, the bytes are dirty again.
+A page stays in the cache until its batch is answered. The bytes that fail are dirty again, and hold
+up no others. Where the disk cannot patch a page that we have all of, all of it is sent.
 """
 
 import asyncio
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 
 from bassline.common.device import Device
 from bassline.common.eager import Job, Rounds, launch, run_all
-from bassline.common.errors import BasslineError
+from bassline.common.errors import BasslineError, NoSpaceError, StorageError
 from bassline.common.rangelock import RangeLock
+from bassline.common.segments import Segments
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.pages import PAGE, SendList, Shelf
 
@@ -33,13 +36,19 @@ class WriteBack:
         self._max_age = max_age
         self._rounds = Rounds(self._round)
         self._timer: asyncio.TimerHandle | None = None
-        self._hurrying = self._failing = self._to_flush = False
+        self._hurrying = self._to_flush = False
+        self.failing = False
+        """Whether the last round has left bytes behind."""
+        self._refusal: StorageError | None = None
+        self._widened = False
+        self._stored = 0
+        """Batches that have landed, whole or in part."""
 
     def note_write(self) -> None:
         if self._timer is None:
             self._start_timer()
         # After a failure only the timer, a flush or a writer with no room tries again.
-        if not (self._hurrying or self._failing) and self._memory.pressed:
+        if not (self._hurrying or self.failing) and self._memory.pressed:
             self._memory.relieve()
 
     async def drain(self, *, to_flush: bool = False) -> None:
@@ -47,6 +56,19 @@ class WriteBack:
         if self._rounds.running or self._shelf.dirty_pages:
             self._to_flush |= to_flush
             await self._rounds.join()
+
+    async def flush(self) -> None:
+        """Drains, and flushes the device below even if some bytes have not reached it."""
+        flush = self._shelf.begin_flush()
+        try:
+            await self.drain(to_flush=True)
+        except StorageError:
+            if self._lower.online:
+                with suppress(BasslineError):
+                    await self._lower.flush()
+            raise
+        await self._lower.flush()
+        self._shelf.end_flush(flush)
 
     def hurry(self) -> None:
         if not self._hurrying:
@@ -67,16 +89,15 @@ class WriteBack:
 
     async def _expire(self) -> None:
         """It flushes as well, which bounds what a crash of both machines can cost."""
-        self._timer = None
-        try:
-            await self.drain()
-            if self._timer is None and not self._shelf.dirty_pages:
-                self.stop()
-            await self._lower.flush()
-        except BasslineError:
-            pass  # the bytes are kept, and the next flush reports it
-        if self._timer is None and self._shelf.dirty_pages:
+        self._timer, lower = None, self._lower
+        with suppress(BasslineError):  # the bytes are kept, and the next flush reports it
+            await self.flush()
+        if self._timer is not None:
+            return
+        if self._shelf.dirty_pages or (lower.may_drop_changes and not lower.closed):
             self._start_timer()
+        elif not self.sending_bytes:
+            self.stop()
 
     async def _drain_while_pressed(self) -> None:
         memory = self._memory
@@ -84,41 +105,70 @@ class WriteBack:
             while (memory.room or memory.pressed) and (
                 self._shelf.dirty_pages or self.sending_bytes
             ):
-                await self.drain()
-        except BasslineError as error:
-            memory.room.wake(error)
+                stored = self._stored
+                try:
+                    await self.drain()
+                except BasslineError as error:
+                    if stored == self._stored or not memory.room:
+                        memory.room.wake(error)
+                        return
         finally:
             self._hurrying = False
 
     async def _round(self) -> None:
-        pages, to_flush, self._to_flush = self._shelf.list_dirty(), self._to_flush, False
+        to_flush, self._to_flush = self._to_flush, False
         try:
-            if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
-                await self._send_batch(pages, to_flush)
-            if pages.left:
-                await run_all(self._batches(pages), _BATCHES_AT_ONCE)
+            await self._send_dirty(to_flush)
+            if self._widened:
+                await self._send_dirty(False)
+            if self._refusal is not None:
+                raise self._refusal
         except BasslineError as error:
-            if not self._failing:
+            if not self.failing:
                 log.error("%s; the dirty data stays in the cache", error)
-            self._failing = True
+            self.failing = True
             raise
-        self._failing = False
+        self.failing = False
+
+    async def _send_dirty(self, to_flush: bool) -> None:
+        pages, self._refusal, self._widened = self._shelf.list_dirty(), None, False
+        if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
+            await self._send_batch(pages, to_flush)
+        if pages.left:
+            await run_all(self._batches(pages), _BATCHES_AT_ONCE)
 
     def _batches(self, pages: SendList) -> Iterator[Job[None]]:
         while pages.left:
             yield self._send_batch(pages)
 
     async def _send_batch(self, pages: SendList, to_flush: bool = False) -> None:
+        """It raises only what would fail the other batches too."""
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.
         async with self._transfers.shared(*pages.span):
             segments, data = self._shelf.begin_send(pages, self.batch_size)
             self.sending_bytes += len(data)
-            failed = True
+            failed: Segments | None = segments
             try:
                 await self._lower.write_segments(segments, data, last=to_flush and not pages.left)
-                failed = False
+                failed = None
+            except StorageError as error:
+                if not self._lower.online:
+                    raise
+                failed = segments if error.failed is None else Segments(error.failed)
+                self._note_refusal(error, failed)
             finally:
                 self.sending_bytes -= len(data)
-                self._shelf.end_send(segments, failed=failed)
-        self._memory.room.wake()
+                if failed is not None:
+                    self._shelf.end_send(failed, failed=True)
+                self._shelf.end_send(segments, failed=False)
+        if failed is None or failed.total < segments.total:
+            self._stored += 1
+            self._memory.room.wake()
+
+    def _note_refusal(self, error: StorageError, failed: Segments) -> None:
+        self._refusal = self._refusal or type(error)(str(error))
+        if not isinstance(error, NoSpaceError):
+            for offset, length in failed:
+                if offset % PAGE or length % PAGE:
+                    self._widened |= self._shelf.widen(offset, length)

@@ -184,7 +184,7 @@ class Witness:
                     return Mark(None, source.stat().st_ctime_ns)
             return Mark()
         attachment = self._attachment(source)
-        return Mark(attachment.epoch, attachment.modified_ns) if attachment else Mark()
+        return Mark(attachment.epoch, attachment.history.modified_ns) if attachment else Mark()
 
     def _attachment(self, source: RemoteSource) -> Attachment | None:
         attachments = self._opener.session(*source.targets).attachments

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from bassline.common.device import Device
 from bassline.common.limits import MAX_VOLUME_SIZE
-from bassline.initiator.overlay import spans
+from bassline.initiator import spans
 
 
 class Below:

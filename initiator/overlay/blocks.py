@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
 from bassline.common.device import Device
-from bassline.initiator.overlay import spans
+from bassline.initiator import spans
 from bassline.initiator.overlay.below import Below
 from bassline.initiator.overlay.layout import PAGE, PAGE_BITS, Header
 from bassline.initiator.overlay.space import Space, SparseSpace

@@ -9,8 +9,8 @@ used again only after all that. None of it needs the lower layer.
 """
 
 from bassline.common.eager import Rounds, run_all
+from bassline.initiator import spans
 from bassline.initiator.flushtimer import FlushTimer
-from bassline.initiator.overlay import spans
 from bassline.initiator.overlay.blocks import Blocks
 from bassline.initiator.overlay.journal import (
     RECORD,

@@ -19,7 +19,7 @@ from bassline.common.eager import Rounds, Waiters, launch, run_all
 from bassline.common.errors import BasslineError, InvalidError
 from bassline.common.limits import KIB, MIB, OVERLAY_MAX_PENDING
 from bassline.common.segments import Buffer, Segments, chunks
-from bassline.initiator.overlay import spans
+from bassline.initiator import spans
 from bassline.initiator.overlay.blocks import Blocks
 from bassline.initiator.overlay.commits import Commits
 from bassline.initiator.overlay.layout import PAGE

@@ -1,7 +1,7 @@
 """Opening: the journal is replayed, and a writer takes a census of the pages in use."""
 
 from bassline.common.eager import run_all
-from bassline.initiator.overlay import spans
+from bassline.initiator import spans
 from bassline.initiator.overlay.blocks import Blocks
 from bassline.initiator.overlay.journal import RECORD, TABLE, WRITTEN, ZEROED, Journal
 from bassline.initiator.overlay.layout import (

@@ -12,7 +12,7 @@ from bassline.common.device import Device
 from bassline.common.eager import launch, run_all
 from bassline.common.errors import BasslineError, NoSpaceError, UnsupportedError
 from bassline.common.limits import GIB, KIB
-from bassline.initiator.overlay import spans
+from bassline.initiator import spans
 from bassline.initiator.overlay.layout import (
     GROUP_METADATA,
     GROUP_PAGES,

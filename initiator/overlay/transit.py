@@ -4,7 +4,7 @@ import struct
 from array import array
 from collections.abc import Iterator
 
-from bassline.initiator.overlay import spans
+from bassline.initiator import spans
 
 _ONE_RUN = struct.Struct("III")
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from bassline.common.eager import run_all
 from bassline.common.limits import OVERLAY_MAX_PENDING
 from bassline.common.segments import Buffer
+from bassline.initiator import spans
 from bassline.initiator.bursts import TakesBursts
-from bassline.initiator.overlay import spans
 from bassline.initiator.overlay.blocks import ZEROS, Blocks
 from bassline.initiator.overlay.commits import Commits
 from bassline.initiator.overlay.copier import Copier

@@ -1,7 +1,7 @@
 r"""A volume's lease, and how it is taken up again on a new connection.
 
     attached --connection ends--> detached --resume, send the journal again--> attached
-                                     |  \--another writer has been there--> fenced, for good
+                                     |  \--it is not as we left it--> fenced, for good
                                      \--time-out--> requests fail, but resuming goes on
 
 Requests wait while the volume is detached, so none overtakes the journal.
@@ -13,20 +13,32 @@ by mistake, and be speaking of another volume with the same name.
 import asyncio
 import logging
 import secrets
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 from bassline.common.address import Address, Targets
-from bassline.common.eager import Waiters, run_all
-from bassline.common.errors import BasslineError, FencedError, LinkError, NoSpaceError, StorageError
-from bassline.common.wire.frames import Flag, Frame, Op
+from bassline.common.eager import Waiters, launch
+from bassline.common.errors import (
+    AlteredError,
+    BasslineError,
+    FencedError,
+    LinkError,
+    NoSpaceError,
+    StorageError,
+)
+from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import COPY_SOURCE, Message
 from bassline.initiator.remote.connection import Connection
+from bassline.initiator.remote.history import History
 from bassline.initiator.remote.homes import Homes
-from bassline.initiator.remote.journal import Journal, Request
+from bassline.initiator.remote.journal import Journal
+from bassline.initiator.remote.request import Request
+from bassline.initiator.remote.resend import Resend
 
 log = logging.getLogger(__name__)
 
-_RESENT_AT_ONCE = 64
+_QUERIES = frozenset((Op.READ, Op.READ_SEGMENTS, Op.EXTENTS, Op.FLUSH))
 
 
 class Attachment:
@@ -38,8 +50,8 @@ class Attachment:
         self.outage: BasslineError | None = None
         """What requests fail with, after the time-out or for good."""
         self.ended = False
-        self.modified_ns: int | None = None
-        """The volume's time of change, for as long as none of our own changes can have moved it."""
+        self.history = History()
+        self.on_detach: Callable[[], object] = lambda: None
         self.stamp: str | None = None
         self.origin = ""
         """For a reader, the best sign there is of which pool's volume this is."""
@@ -53,6 +65,8 @@ class Attachment:
         self.cause: BasslineError = LinkError("it has not been opened")
         self._attached = Waiters()
         self._deadline: asyncio.TimerHandle | None = None
+        self._resending_fails = False
+        """Whether the last attempt made the target lose writes, and so cost us its connection."""
 
     @property
     def state(self) -> str:
@@ -63,7 +77,6 @@ class Attachment:
     async def open(self, connection: Connection, *, force: bool) -> int:
         """Takes the lease for the first time, and gives the volume's size."""
         self._take(connection, reply := await self._apply(connection, force=force))
-        self.modified_ns = reply.need("modified_ns", int)
         self.stamp = reply.get("stamp", str)
         self.origin = connection.pool or self.stamp or str(connection.address)
         self._attach(connection)
@@ -81,6 +94,28 @@ class Attachment:
                 return await self._send(connection, request)
             except LinkError as error:
                 first_failure = self.note_loss(connection, error, first_failure)
+            except AlteredError as error:
+                raise self._fence(error) from error
+
+    async def repay(self) -> StorageError | None:
+        """Sends what is owed, and gives the disk's refusal if some still is.
+
+        No other change may be in flight.
+        """
+        first_failure = None
+        while True:
+            connection = await self.wait()
+            resend = self._prepare_resend(connection)
+            try:
+                await resend.what_is_owed()
+            except LinkError as error:
+                first_failure = self.note_loss(connection, error, first_failure)
+            except AlteredError as error:
+                raise self._fence(error) from error
+            if connection.failure is None:
+                resend.commit()
+            if connection.failure is None or resend.failure is not None:
+                return resend.failure
 
     def note_loss(self, connection: Connection, error: LinkError, first: float | None) -> float:
         """A request has lost its connection. Gives when it first did, unless that is too long ago.
@@ -106,10 +141,11 @@ class Attachment:
         if self.connection is not None:
             self._deadline = self.connection.loop.call_later(self._timeout, self._time_out)
             self.connection = None
+            self.on_detach()
 
     async def resume(self, connection: Connection, targets: Targets) -> None:
         """One attempt. It leaves the volume attached, fenced, or detached with a new cause."""
-        known = {"epoch": self.epoch, "modified_ns": self.modified_ns}
+        known = {"epoch": self.epoch, **self.history.fields()}
         handle = None
         try:
             reply = await self._apply(connection, resume=known)
@@ -120,6 +156,7 @@ class Attachment:
             await self._resend(connection)
             self._attach(connection)
             log.info("%s is back; %d changes were sent again", self.title, resent)
+            self._resending_fails = False
         except LinkError as error:
             connection.abort(error)
         except BasslineError as error:
@@ -129,11 +166,9 @@ class Attachment:
                 doubt = BasslineError(f"{error}, or this target serves another pool")
                 self._note_refusal(connection, doubt, targets)
             else:
-                self.end(FencedError(f"{self.title} is fenced: {error}; open it afresh"))
-                log.error("%s", self.outage)
+                self._fence(error)
         if handle is not None and self.connection is None:
-            with suppress(BasslineError):
-                await connection.call(Frame(Op.CLOSE, handle))
+            await _close(connection, handle)
 
     async def close(self) -> bool:
         """False if the lease may still stand, because no target has heard of this."""
@@ -141,8 +176,7 @@ class Attachment:
         self.end(StorageError(f"{self.title} is closed"))
         if connection is None:
             return had_ended
-        with suppress(BasslineError):
-            await connection.call(Frame(Op.CLOSE, self.handle))
+        await _close(connection, self.handle)
         return connection.failure is None
 
     async def close_at(self, connection: Connection) -> None:
@@ -154,6 +188,15 @@ class Attachment:
         self.ended, self.connection = True, None
         self.journal.give_up()
         self._fail(error)
+
+    def _fence(self, why: BasslineError) -> FencedError:
+        error = FencedError(f"{self.title} is fenced: {why}; open it afresh")
+        if not self.ended:
+            if self.connection is not None:
+                launch(_close(self.connection, self.handle))
+            self.end(error)
+            log.error("%s", error)
+        return error
 
     async def _apply(self, connection: Connection, **fields: object) -> Message:
         return await connection.ask(
@@ -173,6 +216,7 @@ class Attachment:
     def _take(self, connection: Connection, reply: Message) -> None:
         self.handle, self.epoch = _handle_in(reply), reply.need("epoch", str)
         self.durable = bool(reply.get("durable", bool))
+        self.history.note_opening(reply)
         self._homes.add(connection)
 
     def _note_refusal(self, connection: Connection, error: BasslineError, targets: Targets) -> None:
@@ -186,21 +230,41 @@ class Attachment:
             self._attached.wake(error)
 
     async def _resend(self, connection: Connection) -> None:
-        for request in self.journal:
-            if request.source is not None and (source := request.source[0]).connection is None:
+        """A disk that fails every sync would keep us detached for ever, and reads with us."""
+        resend = self._prepare_resend(connection)
+        try:
+            if self._resending_fails:
+                resend.nothing()
+            else:
+                await resend.everything()
+        finally:
+            self._resending_fails |= None not in (resend.failure, connection.failure)
+        if connection.failure is not None:
+            raise connection.failure
+        resend.commit()
+        if resend.failure is not None:
+            log.error("%s; each flush of %s will try again", resend.failure, self.title)
+
+    def _prepare_resend(self, connection: Connection) -> Resend:
+        for source in self.journal.sources:
+            if source.connection is not connection:
                 kind = FencedError if source.ended else BasslineError
                 raise kind(f"a copy cannot be made again without its source, {source.title}")
-        # A zero that was promised to be fast has already been acknowledged.
-        entries = (entry._replace(flags=entry.flags & ~Flag.FAST) for entry in self.journal)
-        await run_all((self._send(connection, entry) for entry in entries), _RESENT_AT_ONCE)
+        return Resend(self.journal, partial(self._send_again, connection))
 
-    def _send(self, connection: Connection, request: Request) -> asyncio.Future[Frame]:
+    async def _send_again(self, connection: Connection, request: Request) -> None:
+        if self.ended or (request.source is not None and request.source[0].ended):
+            raise BasslineError(f"{self.title} or the source of a copy is closed")  # so is a handle
+        await self._send(connection, request)
+
+    def _send(self, connection: Connection, request: Request) -> Awaitable[Frame]:
         op, offset, length, data, table, flags, source = request
         if source is not None and op == Op.COPY_RANGES:
             offset = source[0].handle
         elif source is not None:
             data = COPY_SOURCE.pack(source[0].handle, source[1])
-        return connection.call(Frame(op, self.handle, offset, length, data, flags), table)
+        answer = connection.call(Frame(op, self.handle, offset, length, data, flags), table)
+        return answer if op in _QUERIES else self.history.note_change(request, answer)
 
     def _attach(self, connection: Connection) -> None:
         if connection.failure is not None:
@@ -225,6 +289,11 @@ class Attachment:
         if self._deadline is not None:
             self._deadline.cancel()
         self._attached.wake(error)
+
+
+async def _close(connection: Connection, handle: int) -> None:
+    with suppress(BasslineError):
+        await connection.call(Frame(Op.CLOSE, handle))
 
 
 def _handle_in(reply: Message) -> int:

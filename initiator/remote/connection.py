@@ -26,6 +26,8 @@ from bassline.common.wire.frames import VERSION, Flag, Frame, Op, error_of
 from bassline.common.wire.link import Link
 from bassline.common.wire.login import Terms, proof
 
+_READS = Op.READ, Op.READ_SEGMENTS, Op.EXTENTS
+
 
 @dataclass(frozen=True)
 class Credentials:
@@ -137,12 +139,14 @@ class Connection(Link):
             if not frame.status:
                 reply.set_result(frame)
                 continue
-            if isinstance(error := error_of(frame), FencedError) and op >= Op.READ:
-                # It is the target that has lost the volume. Resuming shows whether we have, too.
+            error, lost = error_of(frame), frame.flags & Flag.LOST
+            # If it is the target that has lost the volume, resuming shows whether we have, too.
+            # A read that met lost writes is asked again once they have been made good.
+            if (type(error) is FencedError and op >= Op.READ) or (lost and op in _READS):
                 reply.set_exception(failure := LinkError(str(error)))
                 raise failure
             reply.set_exception(error)
-            if frame.flags & Flag.LOST:
+            if lost:
                 # The cure for lost writes is to send them again, which is what a reconnect does.
                 raise LinkError(str(error))
         self._fill_window()

@@ -4,45 +4,21 @@ A target that loses power forgets them. They are held here as they were sent, pa
 in the cache's pages: 512 bytes then cost 524 and not a page, so flushes can be eight times rarer.
 
 Changes are recorded as their replies arrive. For those that overlap, that is the order in which the
-target applied them, so sending the journal again from its start rebuilds the same bytes.
+target applied them. resend.py says how they are sent again, and what it means for one to be owed.
 """
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from bassline.common.budget import Budget
 from bassline.common.eager import Job, launch
 from bassline.common.errors import BasslineError
-from bassline.common.segments import Buffer
-from bassline.common.wire.frames import Op
+from bassline.initiator.remote.request import Request
+from bassline.initiator.spans import RangeSet
 
 if TYPE_CHECKING:
     from bassline.initiator.remote.attachment import Attachment
-
-# What an entry costs beside its bytes: a tuple, its numbers, and a buffer's objects.
-_OVERHEAD = 640
-
-
-class Request(NamedTuple):
-    """A frame but for its handles, which change with the connection."""
-
-    op: Op
-    offset: int = 0
-    length: int = 0
-    data: Buffer = b""
-    table: bytes = b""
-    flags: int = 0
-    source: "tuple[Attachment, int] | None" = None
-
-    @property
-    def cost(self) -> int:
-        return len(self.data) + len(self.table) + _OVERHEAD
-
-    @property
-    def extent(self) -> int:
-        """How many of the volume's bytes it changes."""
-        return self.length or len(self.data)
 
 
 class JournalSpace:
@@ -79,6 +55,10 @@ class _Share(Budget):
         self.used += share
         self._space.used += share
 
+    def overdraw(self, share: int) -> None:
+        """For memory that is in use already."""
+        self._count(share)
+
     def _fits(self, share: int) -> bool:
         return self._space.used + share <= self._space.limit or not self.used
 
@@ -86,11 +66,22 @@ class _Share(Budget):
 class Journal:
     """One volume's entries. Their space is reserved before they are sent."""
 
-    def __init__(self, space: JournalSpace, flush: Callable[[], Job[None]]) -> None:
+    def __init__(
+        self, space: JournalSpace, flush: Callable[[], Job[None]], sync: Callable[[], Job[None]]
+    ) -> None:
+        """`sync` is a flush that leaves alone what is owed."""
         self.space = space
         self.unflushed_bytes = 0
-        self.flush = flush
+        self.flush, self._sync = flush, sync
         self._entries: deque[Request] = deque()
+        self.recorded = 0
+        """How many entries there have ever been."""
+        self.unanswered: dict[int, Request] = {}
+        """The changes in flight, by id()."""
+        self.owed: tuple[Request, ...] = ()
+        """They do not overlap, and each has the newest bytes of its range."""
+        self.setbacks = 0
+        """How many attempts to send changes again have left some owed."""
         self.sources: Counter[Attachment] = Counter()
         """The volumes that its entries copy from, and how many do."""
         self._share = _Share(space)
@@ -121,34 +112,68 @@ class Journal:
 
     def record(self, request: Request) -> None:
         self._entries.append(request)
-        self.unflushed_bytes += request.extent
-        if request.source is not None:
-            self.sources[request.source[0]] += 1
+        self.recorded += 1
+        self._count(request, 1)
         self.space.holders[self] = None
         if self._given_up:
             self.give_up()
         elif self.space.pressed:
             self.space.relieve()
 
-    def forget(self, count: int) -> None:
-        """Drops the oldest entries, which a flush has covered."""
+    def forget(self, recorded: int) -> None:
+        """Drops the entries that a flush has covered: those there were when it began."""
         freed = 0
-        for _ in range(min(count, len(self._entries))):
-            request = self._entries.popleft()
-            self.unflushed_bytes -= request.extent
+        for _ in range(len(self._entries) - (self.recorded - recorded)):
+            self._count(request := self._entries.popleft(), -1)
             freed += request.cost
-            if request.source is not None:
-                self.sources[source := request.source[0]] -= 1
-                if not self.sources[source]:
-                    del self.sources[source]
-        if not self._entries:
+        if not (self._entries or self.owed):
             self.space.holders.pop(self, None)
         self.give_back(freed)
+
+    def settle(self, owed: Iterable[Request], paid: Iterable[Request]) -> None:
+        """Notes what is owed now, and what was but now awaits a flush like any other change."""
+        self._owe(() if self._given_up else tuple(owed))
+        self.setbacks += bool(self.owed)
+        for request in paid:
+            self._share.overdraw(request.cost)
+            self.record(request)
+
+    def supersede(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """Notes that a newer change has landed on some ranges, which are then not owed."""
+        if not (ranges := list(ranges)):
+            return
+        newer, start, end = RangeSet(ranges), ranges[0][0], sum(ranges[-1])
+        owed: list[Request] = []
+        for request in self.owed:
+            first, last = request.span()
+            owed += request.without(newer) if first < end and start < last else (request,)
+        self._owe(tuple(owed))
+
+    def _owe(self, owed: tuple[Request, ...]) -> None:
+        """It counts toward the space but not the share, so other changes can still take turns."""
+        for sign, requests in (1, owed), (-1, self.owed):
+            for request in requests:
+                self._count(request, sign)
+                self.space.used += sign * request.cost
+        self.owed = owed
+        if owed:
+            self.space.holders[self] = None
+        elif not self._entries:
+            self.space.holders.pop(self, None)
+        self.give_back(0)
+
+    def _count(self, request: Request, sign: int) -> None:
+        self.unflushed_bytes += sign * request.extent
+        if request.source is not None:
+            self.sources[source := request.source[0]] += sign
+            if not self.sources[source]:
+                del self.sources[source]
 
     def give_up(self) -> None:
         """Frees entries that can never be sent. They still count as unflushed."""
         self._given_up, lost = True, self.unflushed_bytes
-        self.forget(len(self._entries))
+        self._owe(())
+        self.forget(self.recorded)
         self.unflushed_bytes = lost
 
     def flush_soon(self) -> None:
@@ -159,7 +184,7 @@ class Journal:
     async def _flush_while_pressed(self) -> None:
         try:
             while self._entries and self.space.pressed:
-                await self.flush()
+                await self._sync()
         except BasslineError as error:
             self._share.refuse_queue(error)
         finally:

@@ -6,7 +6,6 @@ the target's answer itself means that a change is durable, nothing is kept.
 """
 
 from contextlib import suppress
-from itertools import starmap
 from typing import Self, TypeGuard
 
 from bassline.common.copies import Copies, batches
@@ -15,13 +14,15 @@ from bassline.common.eager import Rounds, Waiters, run_all
 from bassline.common.errors import BasslineError, InvalidError, ProtocolError, StorageError
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
 from bassline.common.segments import Buffer, Segments
-from bassline.common.wire import sparse
 from bassline.common.wire.frames import Flag, Frame, Op
-from bassline.common.wire.messages import COPY_RANGE, EXTENT_LIMIT, decode_extents
+from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
 from bassline.initiator.remote.attachment import Attachment
-from bassline.initiator.remote.journal import Journal, JournalSpace, Request
+from bassline.initiator.remote.journal import Journal, JournalSpace
+from bassline.initiator.remote.request import Request, copying, writing
+from bassline.initiator.remote.resend import overlapping, patch
 from bassline.initiator.remote.session import Session
 from bassline.initiator.source import RemoteSource
+from bassline.initiator.spans import RangeSet
 
 # Of one request that is too large for a frame.
 _FRAMES_AT_ONCE = 2
@@ -40,16 +41,18 @@ class RemoteVolume(Device):
     ) -> None:
         super().__init__(str(source), 0, read_only=read_only)
         self.session, self._skip_zeros = session, skip_zeros
-        self._journal = Journal(space, self._flush)
+        self._journal = Journal(space, self._flush, self._sync)
         self.attachment = Attachment(
             self.name, source.name, self._journal, writable=not read_only, timeout=timeout
         )
+        self.attachment.on_detach = lambda: self.on_doubt()
+        self._history = self.attachment.history
         self._flushes = Rounds(self._flush_journal)
-        self._last_write: tuple[Request, int] | None = None
-        self._changes_begun = 0
-        self._ends: list[int] = []
-        """Where each change in flight ends."""
         self._answered = Waiters()
+        self._repaying = False
+        """Changes wait meanwhile, so that no owed bytes can land on theirs."""
+        self._failures = self._failures_flushed = 0
+        """Changes that failed. Part of one may have landed, and be read, without being durable."""
         self._end_in_doubt = False
 
     async def open(self, *, force: bool = False) -> Self:
@@ -61,6 +64,11 @@ class RemoteVolume(Device):
     def online(self) -> bool:
         connection = self.attachment.connection
         return connection is not None and connection.alive
+
+    @property
+    def may_drop_changes(self) -> bool:
+        journal = self._journal
+        return bool(len(journal) or journal.owed) or self._failures != self._failures_flushed
 
     @property
     def outage(self) -> BasslineError | None:
@@ -104,39 +112,35 @@ class RemoteVolume(Device):
         return data
 
     async def _fetch(self, request: Request) -> Buffer:
-        data = (await self.attachment.call(request)).payload
+        journal, setbacks = self._journal, -1
+        while setbacks != journal.setbacks:  # or it may have come from before a resend
+            owed, setbacks = journal.owed, journal.setbacks
+            data = (await self.attachment.call(request)).payload
         if len(data) != request.length:
             raise ProtocolError(f"{self.name} answered a read with the wrong number of bytes")
-        return data
+        if not owed:
+            return data
+        table = request.table or Segments.spanning(request.offset, request.length).table
+        return await patch(owed, Segments(table), data)
 
     async def _write(self, offset: int, data: Buffer) -> None:
         await self._write_segments(Segments.spanning(offset, len(data)), data)
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
         if segments.fit_frame:
-            await self._change(self._writing(segments, data), segments.end)
+            await self._change(writing(segments, data, skip_zeros=self._skip_zeros), segments.end)
         else:
             await self._write_in_frames(segments, data)
 
     async def _write_last(self, segments: Segments, data: Buffer) -> None:
         """With FUA the write stands in for the flush, which saves a round trip."""
-        if self._flushes.running or self._ends or not segments.fit_frame:
+        journal, history = self._journal, self._history
+        if self._flushes.running or journal.unanswered or journal.owed or not segments.fit_frame:
             await self._write_segments(segments, data)
             return
-        self._last_write = self._writing(segments, data)._replace(flags=Flag.FUA), segments.end
-        try:
-            await self._flushes.join()
-        except StorageError:
-            await self._settle()
-            raise
-
-    def _writing(self, segments: Segments, data: Buffer) -> Request:
-        table = segments.table
-        if self._skip_zeros and (packed := sparse.pack(data)) is not None:
-            return Request(Op.WRITE_SPARSE, len(table), len(data), packed, table)
-        if len(segments) == 1:
-            return Request(Op.WRITE, segments.start, data=data)
-        return Request(Op.WRITE_SEGMENTS, 0, len(data), data, table)
+        request = writing(segments, data, skip_zeros=self._skip_zeros, flags=Flag.FUA)
+        begun = journal.recorded, history.begun + 1, self._failures
+        self._note_flush(await self._alter(request, segments.end), *begun)
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
@@ -144,7 +148,10 @@ class RemoteVolume(Device):
         writes = (
             self._write_segments(part, bytes(view[at : at + part.total])) for at, part in parts
         )
-        await run_all(writes, _FRAMES_AT_ONCE)
+        try:
+            await run_all(writes, _FRAMES_AT_ONCE)
+        except StorageError as error:  # what it says has failed is of one frame only
+            raise type(error)(str(error)) from error
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         flags = allocate * Flag.ALLOCATE | fast * Flag.FAST
@@ -170,12 +177,17 @@ class RemoteVolume(Device):
             await source._flush()
             await self._flush()
         for batch in batches(ranges, MAX_COPY):
-            request = _copying(source.attachment, batch)._replace(flags=at_once * Flag.FUA)
+            request = copying(source.attachment, batch)._replace(flags=at_once * Flag.FUA)
             await (self._alter if at_once else self._change)(request, sum(batch[-1][1:]))
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
+        owed, setbacks = self._journal.owed, self._journal.setbacks
         reply = await self.attachment.call(request)
+        if setbacks != self._journal.setbacks:
+            return await self._extents(offset, length, limit)
+        if any(overlapping(owed, offset, offset + length)):
+            return [Extent(offset, length, hole=False)]
         return decode_extents(reply.payload, offset, length)[:limit]
 
     async def _resize(self, size: int) -> None:
@@ -185,7 +197,7 @@ class RemoteVolume(Device):
         before, self.size = self.size, min(self.size, size)
         try:
             if size < before:  # nothing past the new end may be left to send again
-                while any(end > size for end in self._ends):
+                while any(overlapping(self._journal.unanswered.values(), size, before)):
                     await self._answered.wait()
                 await self._flush()
                 self._end_in_doubt = True
@@ -202,10 +214,8 @@ class RemoteVolume(Device):
         await self._journal.reserve(request.cost)
         try:
             await self._alter(request, end)
-        except BaseException as error:
+        except BaseException:
             self._journal.give_back(request.cost)
-            if isinstance(error, StorageError):
-                await self._settle()
             raise
         # Older entries, sent again, would land on top of a change that was not kept.
         if self.attachment.durable and not len(self._journal):
@@ -213,43 +223,67 @@ class RemoteVolume(Device):
         else:
             self._journal.record(request)
 
-    async def _settle(self) -> None:
-        """Part of a failed change may have landed and be read. Older ones, sent again, undo it."""
-        if self.online:
-            with suppress(BasslineError):
-                await self._flush()
-        else:  # as it is when the target's own flush of that part has failed
-            self.on_doubt()
-
     async def _alter(self, request: Request, end: int) -> Frame:
+        while self._repaying:
+            await self._answered.wait()
         if end > self.size:
             raise InvalidError(f"{self.name} has been cut to {self.size} bytes in the meantime")
-        self._changes_begun += 1
-        self._ends.append(end)
-        self.attachment.modified_ns = None
+        journal = self._journal
+        journal.unanswered[id(request)], recorded = request, journal.recorded
         try:
-            return await self.attachment.call(request)
+            reply = await self.attachment.call(request)
+        except StorageError as error:
+            if error.failed is None:
+                self._failures += 1
+            else:  # the target has flushed, and nothing older may be sent over what did land
+                journal.forget(recorded)
+                landed = request.select(RangeSet(Segments(error.failed)), inside=False)
+                journal.supersede(part[1:] for part in landed)
+            raise
         finally:
-            self._ends.remove(end)
+            del journal.unanswered[id(request)]
             if self._answered:
                 self._answered.wake()
+        if journal.owed:
+            journal.supersede(request.ranges())
+        return reply
 
     async def _flush(self) -> None:
         await self._flushes.join()
 
     async def _flush_journal(self) -> None:
-        last, self._last_write = self._last_write, None
-        if not (covered := len(self._journal)) and last is None and not self.attachment.ended:
-            return
-        settled = self._changes_begun - len(self._ends) + (last is not None)
+        """What cannot be stored fails it, but only after all else has been made durable."""
+        journal, setbacks = self._journal, -1
+        while setbacks != journal.setbacks:  # or a resend has left more owed meanwhile
+            setbacks = journal.setbacks
+            if journal.owed and (failure := await self._repay()) is not None:
+                if self.online:
+                    await self._sync()
+                raise failure
+            await self._sync()
+
+    async def _repay(self) -> StorageError | None:
+        self._repaying = True
         try:
-            reply = await (self._alter(*last) if last else self.attachment.call(Request(Op.FLUSH)))
-        except StorageError:
-            self.on_doubt()
-            raise
-        if settled == self._changes_begun:
-            self.attachment.modified_ns = reply.offset
-        self._journal.forget(covered)
+            while self._journal.unanswered:
+                await self._answered.wait()
+            return await self.attachment.repay()
+        finally:
+            self._repaying = False
+            self._answered.wake()
+
+    async def _sync(self) -> None:
+        """Makes durable what the target has, unless we know that it is."""
+        journal, history = self._journal, self._history
+        if len(journal) or self._failures != self._failures_flushed or self.attachment.ended:
+            begun = journal.recorded, history.begun - history.running, self._failures
+            self._note_flush(await self.attachment.call(Request(Op.FLUSH)), *begun)
+
+    def _note_flush(self, reply: Frame, recorded: int, changes: int, failures: int) -> None:
+        """The numbers say how many of each it has covered."""
+        self._failures_flushed = max(self._failures_flushed, failures)
+        self._history.note_flush(reply, changes)
+        self._journal.forget(recorded)
 
     async def _release(self) -> None:
         for journal in list(self._journal.space.holders):
@@ -257,11 +291,3 @@ class RemoteVolume(Device):
                 with suppress(BasslineError):  # its own next flush will say so
                     await journal.flush()
         await self.session.release(self.attachment)
-
-
-def _copying(source: Attachment, ranges: Copies) -> Request:
-    if len(ranges) == 1:
-        source_offset, offset, length = ranges[0]
-        return Request(Op.COPY, offset, length, source=(source, source_offset))
-    table, total = b"".join(starmap(COPY_RANGE.pack, ranges)), sum(copy[2] for copy in ranges)
-    return Request(Op.COPY_RANGES, 0, total, table=table, source=(source, 0))

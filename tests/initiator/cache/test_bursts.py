@@ -2,9 +2,6 @@
 
 import asyncio
 
-import pytest
-
-from bassline.common.errors import StorageError
 from bassline.common.limits import MIB
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
@@ -64,13 +61,6 @@ async def test_writes_reach_the_disk_without_a_flush(lower):
     assert lower.content[5:9] == b"aged"
     hold.release()
     await cache.close()
-
-
-async def test_what_a_burst_fetched_from_a_failing_disk_fails_the_next_flush(cache, lower):
-    assert cache.write_burst([(0, *await read_all(cache, [(0, 9)]))]) == 1
-    lower.on_doubt()
-    with pytest.raises(StorageError, match="since the last flush"):
-        await cache.flush()
 
 
 async def test_bytes_at_hand_below_do_not_hide_dirty_ones():

@@ -11,6 +11,7 @@ from bassline.common.limits import KIB, MIB
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import LegacyCachedDevice
+from tests.support import bursts
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
 from tests.support.model import churn
 from tests.support.programs import ROOT, run
@@ -82,8 +83,8 @@ async def test_two_devices_in_one_small_cache_match_their_models(kind, seed):
 async def test_the_model_notices_a_cache_that_lets_a_fetch_overwrite_newer_bytes(monkeypatch):
     from bassline.initiator.cache.pages import Shelf
 
-    def end_fetch(shelf, missing, data, real=Shelf.end_fetch):
-        real(shelf, missing, data)
+    def end_fetch(shelf, missing, data, real=Shelf.end_fetch, **options):
+        real(shelf, missing, data, **options)
         for offset, part in missing.with_data(data):
             shelf.write(offset, part)
 
@@ -208,13 +209,34 @@ async def test_bytes_that_are_being_sent_are_not_reported_as_a_hole(cache, lower
     await flushing
 
 
-async def test_a_failed_flush_forgets_clean_bytes_which_the_disk_may_have_dropped(cache, lower):
-    await cache.read(0, PAGE)
-    fail(lower, "flush", StorageError("pages dropped"))
-    with pytest.raises(StorageError):
-        await cache.flush()
-    lower.content[:6] = b"resent"
-    assert await cache.read(0, 6) == b"resent"
+async def test_clean_bytes_are_neither_read_nor_compared_from_the_moment_of_a_doubt(cache, lower):
+    old = bytes(await cache.read(0, 2 * PAGE))
+    hold = Hold(lower, "read")
+    in_the_way = start(cache.read(MIB, 1))
+    await hold.reached.wait()
+    lower.content[: 2 * PAGE] = bytes(2 * PAGE)
+    lower.on_doubt()
+    await cache.write(0, old[:PAGE])
+    reading = start(cache.read(PAGE, PAGE))
+    await settle()
+    hold.release()
+    await in_the_way
+    assert await reading == bytes(PAGE)
+    await cache.flush()
+    assert lower.content[:PAGE] == old[:PAGE]
+
+
+@pytest.mark.parametrize("sent", [False, True])
+async def test_after_a_doubt_a_page_with_an_unflushed_change_is_sent_whole(cache, lower, sent):
+    page = bytearray(await cache.read(0, PAGE))
+    page[7] ^= 1
+    await cache.write(0, bytes(page))
+    if sent:
+        await cache.write_back.drain()
+    lower.content[:PAGE] = bytes(PAGE)
+    lower.on_doubt()
+    await cache.flush()
+    assert lower.content[:PAGE] == page
 
 
 async def test_writes_that_wait_for_room_keep_their_order_with_a_zero(cache, lower):
@@ -231,14 +253,21 @@ async def test_writes_that_wait_for_room_keep_their_order_with_a_zero(cache, low
     assert await cache.read(MIB - 2, 6) == b"abb\0c\0"
 
 
-async def test_a_flush_fails_once_if_bytes_were_fetched_from_a_disk_that_then_failed(cache, lower):
-    lower.on_doubt()  # with nothing fetched, what is sent again makes up for it
+class Dropping(MemoryDevice):
+    may_drop_changes = True
+
+
+@pytest.mark.parametrize("via", [CachedDevice, bursts], ids=["alone", "in a burst"])
+async def test_what_was_fetched_beside_unflushed_changes_is_not_compared_until_a_flush(via):
+    cache = CachedDevice(lower := Dropping(b"o" * MIB), CacheMemory(MIB))
+    assert await via.read(cache, 0, PAGE) == b"o" * PAGE
+    lower.content[:PAGE] = b"n" * PAGE  # the dropped change is made again
+    await via.write(cache, 0, b"oooo")
+    await via.write(cache, 6, b"oooo")
     await cache.flush()
-    await cache.write(0, await cache.read(0, PAGE))
-    lower.on_doubt()
-    with pytest.raises(StorageError, match="since the last flush"):
-        await cache.flush()
-    await cache.flush()
+    assert lower.content[:12] == b"oooonnoooonn"
+    await via.write(cache, 0, b"oooo")
+    assert cache.figures()["dirty_bytes"] == 0
 
 
 def test_a_program_can_drop_its_loop_in_the_middle_of_a_write_back():

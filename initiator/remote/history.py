@@ -1,0 +1,68 @@
+"""What an initiator knows of a volume's identity, which it shows in order to resume."""
+
+from collections.abc import Awaitable
+
+from bassline.common.identity import Identity
+from bassline.common.wire.frames import Frame, Op
+from bassline.common.wire.messages import Message
+from bassline.initiator.remote.request import Request
+
+
+class History:
+    """Its own changes move the volume's time, so each reply to one says what that has become."""
+
+    def __init__(self) -> None:
+        self.modified_ns: int | None = None
+        """The time of change, for as long as all of our own changes are flushed."""
+        self.begun = self.running = 0
+        """Our own changes, counted each time that one is sent."""
+        self._found = Identity()
+        self._size: int | None = None
+        self._latest_ns: int | None = None
+        self._flushed_ns: int | None = None
+        self._resizes = self._begun_at_opening = 0
+
+    def note_opening(self, reply: Message) -> None:
+        modified = reply.need("modified_ns", int)
+        if self._flushed_ns is None:
+            self._flushed_ns = self.modified_ns = modified
+        self._found = found = Identity.read(Message(reply.get("identity", dict) or {}))
+        self._size, self._latest_ns = found.size, found.modified_ns
+        self._flushed_ns, self._begun_at_opening = min(self._flushed_ns, modified), self.begun
+
+    async def note_change(self, request: Request, answer: Awaitable[Frame]) -> Frame:
+        """Gives its reply. Without one, nothing tells what it has done to the volume."""
+        self.begun += 1
+        self.running += 1
+        self.modified_ns = self._latest_ns = None
+        if resizing := request.op == Op.RESIZE:
+            self._size, self._resizes = None, self._resizes + 1
+        try:
+            reply = await answer
+        finally:
+            self.running -= 1
+            self._resizes -= resizing
+        if reply.offset and not self.running:
+            self._latest_ns = reply.offset
+        if resizing and not self._resizes:
+            self._size = request.length
+        return reply
+
+    def note_flush(self, reply: Frame, covered: int) -> None:
+        """`covered` is how many changes had ended when it began."""
+        self._flushed_ns = reply.offset
+        if covered == self.begun:
+            self.modified_ns = self._latest_ns = reply.offset
+
+    def fields(self) -> dict[str, object]:
+        written = self._found.written if self.begun == self._begun_at_opening else None
+        known = self._found._replace(
+            size=self._size,
+            written=written,
+            modified_ns=self._latest_ns,
+            flushed_ns=self._flushed_ns,
+            changed_ns=None,
+        )
+        if self._found == Identity():  # an older target gave none
+            return {"modified_ns": self.modified_ns}
+        return {"modified_ns": self.modified_ns, "identity": known.fields()}
