@@ -43,10 +43,22 @@ class FallibleModel(Model):
         finally:
             self._watchers = [other for other in self._watchers if other is not seen]
         assert len(got) == length
-        for at in range(0, length if got != expected else 0, _PIECE):
-            part, usual = got[at : at + _PIECE], expected[at : at + _PIECE]
-            if part != usual and not any(_is_all_of(offset + at, part, c) for c in seen):
-                _explain(offset + at, part, usual, seen)
+        _require_explained(offset, got, expected, seen)
+
+    def require_current(self, offset, data):
+        """Fails unless a read could give these bytes now."""
+        expected = self.content[offset : offset + len(data)]
+        try:
+            _require_explained(offset, bytes(data), expected, self._rivals + self._running)
+        except AssertionError as error:
+            raise AssertionError(f"older bytes were written over newer ones: {error}") from None
+
+
+def _require_explained(offset, got, expected, seen):
+    for at in range(0, len(got) if got != expected else 0, _PIECE):
+        part, usual = got[at : at + _PIECE], expected[at : at + _PIECE]
+        if part != usual and not any(_is_all_of(offset + at, part, c) for c in seen):
+            _explain(offset + at, part, usual, seen)
 
 
 def _is_all_of(offset, part, change):
@@ -177,7 +189,12 @@ class Clients:
 
     async def _read(self, volume):
         volume = self._base if self._rng.random() < 0.1 else volume
-        await self._somewhere(volume, volume.check_read)
+        try:
+            await self._somewhere(volume, volume.check_read)
+        except StorageError as error:
+            if not self._faults.read_errors_allowed:
+                raise AssertionError(f"a sound range cannot be read: {error}") from error
+            raise
 
     async def _map(self, volume):
         async def holes_as_zeros(offset, length):

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 
 from bassline.common.errors import NoSpaceError, StorageError
+from tests.simulation.disk import PAGE
 
 KEEPALIVE = 1
 TIMEOUT = 200
@@ -19,9 +20,12 @@ class Faults:
         self.struck = Counter()
         self.errors_allowed = False
         """Until a harsh fault has struck, clients must see nothing but pauses."""
+        self.read_errors_allowed = False
+        """Reads go on working whatever becomes of writes."""
         self._kinds = [self._on_wire] * 3 + [self._stop, self._kill] + [self._lose_power] * 3
         if harsh:
             self._kinds += [self._fail_disk] * 6 + [self._stay_away] * 2
+            self._kinds += [self._fail_silently, self._fill_pool, self._spoil_blocks] * 3
         self._over = False
         self._progress = asyncio.Event()
 
@@ -92,7 +96,7 @@ class Faults:
 
     async def _stay_away(self):
         self.struck["long outage"] += 1
-        self.errors_allowed = True
+        self.errors_allowed = self.read_errors_allowed = True
         self._rng.choice([self._rig.kill, self._rig.lose_power])()
         await asyncio.sleep(TIMEOUT + 10 * KEEPALIVE)
         await self._restart()
@@ -103,10 +107,44 @@ class Faults:
 
     async def _fail_disk(self):
         rng = self._rng
-        disk = rng.choice(list(self._rig.pool.disks.values()))
         what = rng.choice(["read", "write", "write", "flush", "flush"])
-        self.struck[f"failing {what}"] += 1
-        self.errors_allowed = True
+        disk = self._strike_disk(f"failing {what}")
+        self.read_errors_allowed |= what == "read"
         disk.failing[what] = rng.choice([StorageError, NoSpaceError])
-        await asyncio.sleep(rng.choice([0.005, 0.05, 2]) * rng.random())
+        await self._let_it_last()
         disk.failing.clear()
+
+    async def _fail_silently(self):
+        """The kernel's own write-back fails, and the target may not be the one to hear of it."""
+        disk = self._strike_disk("failing write-back")
+        disk.fail_writeback()
+        if self._rng.random() < 0.3:
+            self._rig.kill()
+            disk.failures_heard = disk.failures
+            await self._restart()
+
+    async def _fill_pool(self):
+        disk = self._strike_disk("full pool")
+        disk.fill_up(spare=self._rng.choice([0, 0, 3]))
+        await self._let_it_last()
+        disk.capacity = None
+
+    async def _spoil_blocks(self):
+        disk = self._strike_disk("bad blocks")
+        self.read_errors_allowed = True
+        pages = range(len(disk.content) // PAGE)
+        disk.bad.update(self._rng.sample(pages, min(len(pages), self._rng.choice([1, 20]))))
+        await self._let_it_last()
+        disk.bad.clear()
+
+    def _strike_disk(self, fault):
+        self.struck[fault] += 1
+        self.errors_allowed = True
+        return self._rng.choice(list(self._rig.pool.disks.values()))
+
+    async def _let_it_last(self):
+        """Often through a restart, so that the journal is sent again to the faulty disk."""
+        rng = self._rng
+        if rng.random() < 0.3:
+            await rng.choice([self._stop, self._kill, self._lose_power])()
+        await asyncio.sleep(rng.choice([0.005, 0.05, 2, 6]) * rng.random())

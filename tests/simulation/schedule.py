@@ -13,6 +13,7 @@ from bassline.common.limits import KIB, LOGIN_SECONDS, MAX_COPY, MAX_FRAME_DATA,
 from bassline.initiator.cache import device as cached_device
 from bassline.initiator.remote import volume as remote_volume
 from tests.simulation.clients import BULK, FIXED, Clients, Volume
+from tests.simulation.drills import Drills
 from tests.simulation.faults import KEEPALIVE, TIMEOUT, Faults
 from tests.simulation.rig import simulate, source
 
@@ -58,8 +59,9 @@ async def _schedule(routes, durable, rig):
     rng, rig.pool.durable = rig.rng, durable
     rig.network.latency = rng.choice([0.0001, 0.001, 0.01])
     rig.pool.latency = rng.choice([0.0001, 0.001, 0.02])
+    rig.pool.prompt, rig.pool.itemises = rng.random() < 0.7, rng.random() < 0.7
     opener = rig.initiator(
-        **rng.choice(_POLICIES),
+        **(policy := rng.choice(_POLICIES)),
         cache_size=rng.choice([1, 1, 512 * KIB, 4 * MIB]),
         journal=rng.choice([4 * KIB, 64 * KIB, 2 * MIB, 2 * MIB]),
         window=rng.choice([1, 4, 256, 256]),
@@ -73,7 +75,10 @@ async def _schedule(routes, durable, rig):
 
     base = await open_volume("base", read_only=True)
     volumes = [await open_volume(f"v{number}") for number in range(rng.choice([1, 1, 2, 3]))]
-    faults = Faults(rig, rng, harsh=rng.random() < 0.4)
+    if policy["cache"] == "none":  # a cache may rightly be late with an older write
+        for volume in volumes:
+            volume.disk.on_write = volume.model.require_current
+    faults = Faults(rig, rng, harsh=rng.random() < 0.5)
     clients, workers = Clients(rng, faults, volumes, base), rng.choice([1, 2, 5, 10])
 
     trouble = asyncio.create_task(faults.run())
@@ -83,6 +88,7 @@ async def _schedule(routes, durable, rig):
 
     for volume in [*volumes, base]:
         await _check_recovery(volume, faults)
+    faults.struck["drill: " + await Drills(rig, volumes[0], routes).run_one()] += 1
     for volume in [*volumes, base]:
         await volume.device.close()
     await opener.close()

@@ -1,12 +1,16 @@
 """A Store on disks that can lose power. It promises what StoredVolume says, and no more."""
 
 import asyncio
+from contextlib import suppress
 
-from bassline.common.errors import ExistsError, NotFoundError, UnsupportedError
+from bassline.common.errors import ExistsError, NotFoundError, StorageError, UnsupportedError
+from bassline.common.identity import Identity
 from bassline.common.limits import MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
+from bassline.common.segments import Segments
 from bassline.target.store import NEVER_WRITTEN, Store, StoredVolume, VolumeInfo
-from tests.support.powerloss import Disk, PowerCutError, PowerLossDevice
+from tests.simulation.disk import PoolDisk
+from tests.support.powerloss import PowerCutError, PowerLossDevice
 
 
 class Pool:
@@ -18,9 +22,13 @@ class Pool:
         self.latency = 0.001
         self.durable = False
         """Whether a change is answered only once it is durable, as on Ceph."""
+        self.prompt = True
+        """Whether a file's time is known after each change, as on a local file system."""
+        self.itemises = True
+        """Whether a write that fails says which of its parts did."""
 
     def add(self, name, content):
-        self.disks[name] = Disk(content, self.power, name=name)
+        self.disks[name] = PoolDisk(content, self.power, name=name)
         self.epochs[name] = NEVER_WRITTEN
         return self.disks[name]
 
@@ -62,7 +70,7 @@ class PoolStore(Store):
         raise UnsupportedError("the simulation's volumes keep their names")
 
     async def open(self, name, *, writable):
-        device = _OrderedDevice(await self._find(name), self.durable, read_only=not writable)
+        device = _OrderedDevice(await self._find(name), self._pool, read_only=not writable)
         return _Volume(self._pool, device)
 
     async def _find(self, name):
@@ -77,10 +85,43 @@ class PoolStore(Store):
 class _OrderedDevice(PowerLossDevice):
     """Changes that overlap take effect, and return, in the order they were made."""
 
-    def __init__(self, disk, durable, *, read_only):
+    def __init__(self, disk, pool, *, read_only):
         super().__init__(disk, read_only=read_only)
-        self.flushed_version = disk.version
-        self._order, self._durable = RangeLock(), durable
+        self.modified = disk.modified
+        self._order, self._pool = RangeLock(), pool
+        self._failures_heard = disk.failures_heard
+
+    def loss(self):
+        """A failure that the kernel has met by itself."""
+        if self._failures_heard != self.disk.failures:
+            self._failures_heard = self.disk.failures_heard = self.disk.failures
+            self._flush_failure = StorageError(f"pages of {self.name} could not be written")
+        return self._flush_failure
+
+    async def flush_afresh(self):
+        """Unlike a flush, it may succeed after it has failed."""
+        try:
+            await self._flush()
+        finally:
+            self._flush_failure = None
+
+    def _put(self, parts):
+        try:
+            failed = [each for part in parts for each in self.disk.put_what_fits(*part)]
+        finally:
+            if self._pool.prompt:
+                self.modified = self.disk.modified
+        if failed:
+            error = failed[0][2]
+            if self._pool.itemises:
+                error.failed = Segments.of(each[:2] for each in failed).table
+            raise error
+
+    async def _read_segments(self, segments):
+        data = await super()._read_segments(segments)
+        for segment in segments if self.disk.bad else ():
+            self.disk.require_readable(*segment)
+        return data
 
     async def _perform(self, op, segments, effect):
         if op not in ("write", "zero", "resize"):
@@ -88,7 +129,7 @@ class _OrderedDevice(PowerLossDevice):
         ranges = list(segments) or [(0, MAX_VOLUME_SIZE)]
         async with self._order.exclusive(ranges[0][0], sum(ranges[-1])):
             result = await super()._perform(op, segments, effect)
-            if self._durable:
+            if self._pool.durable:
                 await self._flush()
             return result
 
@@ -99,13 +140,27 @@ class _OrderedDevice(PowerLossDevice):
         await self._perform("write", [copy[1:] for copy in ranges], effect)
 
     async def _flush(self):
-        await super()._flush()
-        self.flushed_version = self.disk.version
+        try:
+            await super()._flush()
+        finally:
+            self.modified = self.disk.modified
+        if (loss := self.loss()) is not None:
+            raise loss
+
+    async def _resize(self, size):
+        try:
+            await super()._resize(size)
+        finally:
+            self.modified = self.disk.modified
 
 
 class _Volume(StoredVolume):
     def __init__(self, pool, device):
-        self._pool, self.device = pool, device
+        self._pool, self.device, self.prompt = pool, device, pool.prompt
+        disk = device.disk
+        self._found = Identity(
+            len(disk.content), disk.medium, modified_ns=disk.modified, changed_ns=disk.changed
+        )
         device.gate = lambda op, done: pool.gate(op, done)
 
     async def read_epoch(self):
@@ -118,6 +173,38 @@ class _Volume(StoredVolume):
         self._pool.epochs[self.device.name] = epoch
         await self._pool.gate("epoch", True)
 
+    async def leave(self, epoch, *, flushed):
+        device = self.device
+        await self._pool.gate("epoch", False)
+        with suppress(PowerCutError):
+            device.require_power()
+            if not flushed:
+                device.disk.drop_cache()
+            device.disk.sync_times()
+            left = self._found._replace(size=device.size, modified_ns=device.modified)
+            if self._pool.epochs[device.name].token == epoch.token:
+                self._pool.epochs[device.name] = epoch._replace(left=left)
+        await device.abandon()
+
+    def identity(self):
+        return self._found
+
     @property
     def modified_ns(self):
-        return self.device.flushed_version
+        return self.device.modified
+
+    async def recover(self, *, suspect):
+        device = self.device
+        try:
+            try:
+                await device.flush_afresh()
+            except StorageError:
+                suspect = True
+                await device.flush_afresh()
+        finally:
+            device.require_power()
+            if suspect:
+                device.disk.drop_cache()
+
+    def loss(self):
+        return self.device.loss()
