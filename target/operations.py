@@ -50,7 +50,6 @@ class Operations:
                     return await self._change(lease, frame)
                 reply = await query(self, lease, frame)
             except AlteredError as error:
-                log.error("%s; its writer is fenced", error)
                 return error_reply(error, Flag.FINAL)
             if lease.writable and frame.op != Op.FLUSH and (loss := lease.volume.loss()):
                 log.error("%s", loss)

@@ -4,6 +4,7 @@ QEMU's locks keep out only those who ask for them. `cp`, `mv`, `rm` and `dd` do 
 """
 
 import fcntl
+import logging
 import os
 import struct
 import threading
@@ -18,6 +19,8 @@ from bassline.common.disk.paths import location_of
 from bassline.common.errors import AlteredError
 from bassline.common.identity import Identity
 from bassline.common.kernels import lib
+
+log = logging.getLogger(__name__)
 
 Args = TypeVarTuple("Args")
 
@@ -92,24 +95,29 @@ class Watch:
                 self._note(os.fstat(self._file.fd))
             raise
         with self._lock:
-            self._require_named()
-            self._require_untouched(status := os.fstat(self._file.fd))
+            self._require_untouched(status := os.fstat(self._file.fd), by_name=True)
             self._note(status)
 
     def _note(self, status: os.stat_result) -> None:
         if self.alteration is None:
             self.modified_ns = max(status.st_mtime_ns, 0)
 
-    def _require_named(self) -> None:
+    def _require_untouched(self, status: os.stat_result, *, by_name: bool = False) -> None:
+        if self.alteration is None:
+            self.alteration = self._alteration_in(status) or (
+                self._replacement() if by_name else None
+            )
+            if self.alteration is None:
+                return
+            log.error("%s; its writer is fenced", self.alteration)
+        raise self.alteration.with_traceback(None)
+
+    def _replacement(self) -> AlteredError | None:
         """A file that has only been renamed still has its bytes, and goes on."""
         with suppress(OSError):
             if not os.path.samestat(os.stat(self._location), self._status):
-                self.alteration = self.alteration or identity.replaced(self._file.name)
-
-    def _require_untouched(self, status: os.stat_result) -> None:
-        self.alteration = self.alteration or self._alteration_in(status)
-        if self.alteration is not None:
-            raise self.alteration.with_traceback(None)
+                return identity.replaced(self._file.name)
+        return None
 
     def _alteration_in(self, status: os.stat_result) -> AlteredError | None:
         name = self._file.name

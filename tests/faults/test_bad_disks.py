@@ -1,6 +1,7 @@
 """Real daemons on disks that are full, failing or slow."""
 
 import errno
+import random
 import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import pytest
 
 from tests.support.faulty_disk import FaultyDisk
 from tests.support.lab import eventually
-from tests.support.libnbd import Client
+from tests.support.libnbd import FAST_ZERO, NO_HOLE, Client, succeeds
 from tests.support.programs import run
 
 MIB = 1 << 20
@@ -19,14 +20,6 @@ MIB = 1 << 20
 @pytest.fixture
 def disk(lab):
     return FaultyDisk(lab.dir)
-
-
-def succeeds(request):
-    try:
-        request()
-    except OSError:
-        return False
-    return True
 
 
 @pytest.mark.parametrize("cache", ["writeback", "none"])
@@ -62,6 +55,54 @@ def test_after_a_failed_sync_no_flush_succeeds_until_the_data_is_written_again(l
             disk.mend("v", "fdatasync")
         eventually(lambda: succeeds(client.flush))
     assert (lab.pool / "v").read_bytes() == b"precious" + model[8:]
+
+
+@pytest.mark.parametrize("cache", ["writeback", "writethrough"])
+def test_a_block_that_cannot_be_patched_is_sent_whole_and_holds_up_no_other(lab, disk, cache):
+    model = lab.volume("v", MIB)
+    target = lab.target("--direct", env=disk.env)
+    with Client(lab.export(target.uri("v"), "--cache", cache).uri) as client:
+        client.read(0, 4096)
+        disk.fail("v", "pread", errno.EIO)
+        model[100:105], model[8192:12288] = b"patch", bytes(4096)
+        client.write(0, model[:4096])
+        client.flush()
+        assert not (succeeds(client.write, 5000, b"not cached") and succeeds(client.flush))
+        client.write(8192, model[8192:12288])
+        succeeds(client.flush)
+        assert (lab.pool / "v").read_bytes() == model
+        client.write(4096, model[4096:8192])
+        client.flush()
+
+
+@pytest.fixture
+def discarding(lab):
+    """A block device that can discard but not zero, and the file behind it."""
+    (file := lab.small_disk(20 * MIB) / "disk").write_bytes(random.Random(0).randbytes(16 * MIB))
+    device = run("losetup", "--find", "--show", file).strip()
+    lab.callback(run, "losetup", "--detach", device)
+    return device, file
+
+
+@pytest.mark.parametrize("first", ["zero", "trim"])
+def test_on_a_disk_that_cannot_zero_a_trim_frees_room_and_a_fast_zero_harms_nothing(
+    lab, discarding, first
+):
+    """The kernel offers to zero until it has once seen that fail."""
+    device, file = discarding
+    target = lab.target("--device", f"db={device}")
+    with Client(lab.export(target.uri("db"), "--cache", "none").uri) as client:
+        if first == "zero":
+            client.zero(0, 8192, NO_HOLE)
+        for data in b"a" * MIB, b"b" * MIB:
+            client.write(MIB, data)
+            zeroed = succeeds(client.zero, MIB + 512, MIB - 1024, FAST_ZERO)
+            expected = data[:512] + bytes(MIB - 1024) + data[:512] if zeroed else data
+            assert client.read(MIB, MIB) == expected
+            client.flush()
+            assert file.read_bytes()[MIB : 2 * MIB] == expected
+        client.trim(4 * MIB, 8 * MIB)
+        assert file.stat().st_blocks * 512 <= 8 * MIB
 
 
 def test_a_local_image_whose_sync_failed_never_reports_a_flush_again(lab, disk):

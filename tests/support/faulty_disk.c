@@ -36,6 +36,11 @@ int fdatasync(int fd)
     return fails(fd, "fdatasync") ? -1 : (int)syscall(SYS_fdatasync, fd);
 }
 
+ssize_t pread64(int fd, void *data, size_t length, off64_t offset)
+{
+    return fails(fd, "pread") ? -1 : syscall(SYS_pread64, fd, data, length, offset);
+}
+
 ssize_t pwrite64(int fd, const void *data, size_t length, off64_t offset)
 {
     return fails(fd, "pwrite") ? -1 : syscall(SYS_pwrite64, fd, data, length, offset);

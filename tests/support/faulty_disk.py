@@ -8,7 +8,7 @@ from tests.support.programs import run
 
 
 class FaultyDisk:
-    """Start a daemon with `env=disk.env`. A call is "fdatasync" or "pwrite"."""
+    """Start a daemon with `env=disk.env`. A call is "fdatasync", "pread" or "pwrite"."""
 
     def __init__(self, folder):
         self._orders = folder / "faulty-disk"

@@ -21,6 +21,14 @@ def _library():
     return library
 
 
+def succeeds(request, *arguments):
+    try:
+        request(*arguments)
+    except OSError:
+        return False
+    return True
+
+
 class Client:
     """One connection. A failed request raises OSError with the server's errno."""
 

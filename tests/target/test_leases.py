@@ -4,8 +4,14 @@ import asyncio
 
 import pytest
 
+from bassline.common.eager import detach
 from bassline.common.errors import BusyError, FencedError
-from bassline.common.limits import INITIATOR_PATIENCE, KEEPALIVE_SECONDS, TARGET_PATIENCE
+from bassline.common.limits import (
+    GRACE_SECONDS,
+    INITIATOR_PATIENCE,
+    KEEPALIVE_SECONDS,
+    TARGET_PATIENCE,
+)
 from tests.simulation.rig import OLD, simulated
 
 LAPSE = (TARGET_PATIENCE + 1) * KEEPALIVE_SECONDS
@@ -160,3 +166,33 @@ async def test_a_write_that_changes_no_cached_byte_is_not_flushed_behind_another
     with pytest.raises(FencedError):  # noqa: PT012
         await late.write(0, b"oooo")
         await late.flush()
+
+
+@pytest.mark.parametrize("way", ["wait", "force"])
+@simulated
+async def test_a_volume_is_kept_for_a_writer_that_never_returns_only_for_a_while(rig, way):
+    await rig.open()
+    rig.network.barred.add("main")
+    rig.lose_power()
+    await asyncio.sleep(100)
+    rig.start()
+    await asyncio.sleep(GRACE_SECONDS - 1.5)
+    with pytest.raises(BusyError, match="try again in 2 s"):
+        await rig.open(route="other")
+    if way == "wait":
+        await asyncio.sleep(2)
+    await rig.open(route="other", force=way == "force")
+
+
+@simulated
+async def test_the_record_shows_a_change_that_a_writer_with_a_lost_reply_could_not(rig):
+    late, disk = await rig.open(cache="none"), rig.pool.disks["disk"]
+    rig.link.peer.hold()
+    writing = detach(late.write(0, b"unanswered"))
+    await asyncio.sleep(0.1)
+    await rig.stop()
+    disk.overwrite(OLD)
+    rig.start()
+    with pytest.raises(FencedError, match="another program has changed"):
+        await writing
+    assert disk.content == OLD

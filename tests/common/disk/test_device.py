@@ -7,8 +7,9 @@ import pytest
 
 from bassline.common.disk import file as file_module
 from bassline.common.disk.device import FileDevice
-from bassline.common.errors import InvalidError, StorageError, UnsupportedError
+from bassline.common.errors import InvalidError, NoSpaceError, StorageError, UnsupportedError
 from bassline.common.limits import MIB
+from bassline.common.segments import Segments
 from tests.support.memory import settle
 
 
@@ -108,3 +109,15 @@ async def test_a_file_system_that_always_waits_is_asked_once(device, monkeypatch
     monkeypatch.setattr(os, "preadv", preadv)
     assert not any(device.read_now(0, bytearray(1)) for _ in range(3))
     assert errors == [errno.EIO]
+
+
+async def test_a_full_copy_on_write_disk_fails_only_the_blocks_that_differ(device, monkeypatch):
+    class Full:
+        disk_read = file_module.lib.disk_read
+        disk_write = staticmethod(lambda *_: errno.ENOSPC)
+
+    monkeypatch.setattr(file_module, "lib", Full)
+    await device.write(100, b"x" * 10000)
+    with pytest.raises(NoSpaceError, match="at byte 4096") as failure:
+        await device.write(100, b"x" * 5000 + b"y" + b"x" * 5000)
+    assert list(Segments(failure.value.failed)) == [(4096, 4096)]

@@ -106,3 +106,17 @@ def test_clearing_touches_only_its_range(make_disk, name):
         assert error == 0
         model[5 : 5 + 3 * PAGE] = bytes(3 * PAGE)
     assert os.pread(disk.fd, 5 * PAGE, 0) == model
+
+
+def test_write_out_and_the_probes_check_what_they_are_given(tmp_path):
+    with (tmp_path / "v").open("w+b", buffering=0) as file:
+        file.write(b"x" * 100)
+        disk = ffi.new("struct disk *", [file.fileno(), -1, 4096, 100])
+        assert lib.disk_write_out(disk, 0, 100) == lib.disk_writeback_error(disk.fd) == 0
+        for offset, length in (0, 0), (0, 101), (101, 1), (1, 2**64 - 1):
+            assert lib.disk_write_out(disk, offset, length) == errno.EINVAL
+    assert lib.disk_writeback_error(-1) == errno.EBADF
+    with open("/proc/self/status") as file:
+        assert not lib.disk_dates_writes_at_once(file.fileno())
+    with open(os.memfd_create("tmpfs")) as file:
+        assert lib.disk_dates_writes_at_once(file.fileno())

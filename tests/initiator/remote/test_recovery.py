@@ -5,7 +5,13 @@ import asyncio
 import pytest
 
 from bassline.common.eager import detach
-from bassline.common.errors import BusyError, FencedError, StorageError
+from bassline.common.errors import (
+    BusyError,
+    FencedError,
+    NoSpaceError,
+    StorageError,
+    UnsupportedError,
+)
 from bassline.common.limits import MIB, WINDOW_BYTES
 from bassline.common.wire.frames import HEADER_SIZE
 from bassline.target import connection
@@ -28,6 +34,83 @@ async def test_every_kind_of_change_is_sent_again_in_order(rig):
     rig.start()
     await volume.flush()
     assert rig.pool.disks["disk"].durable[:11] == b"0\0\x003\x005bas!o"
+
+
+@pytest.mark.parametrize("answered", [True, False])
+@simulated
+async def test_older_bytes_are_never_sent_again_over_newer_ones(rig, answered):
+    volume, disk, seen = await rig.open(cache="none"), rig.pool.disks["disk"], []
+    await volume.write(0, b"old old")
+    if not answered:
+        rig.link.peer.hold()
+    writing = detach(volume.write(0, b"new"))
+    await asyncio.sleep(0.1)
+    rig.power.on_change = lambda: seen.append(bytes(disk.content[:7]))
+    rig.link.cut()
+    await writing
+    await volume.flush()
+    assert set(seen) == {b"new old"}
+
+
+@simulated
+async def test_what_an_unanswered_change_hid_is_stored_if_that_change_is_then_refused(rig):
+    volume, disk = await rig.open(cache="none"), rig.pool.disks["disk"]
+    await volume.write(0, b"kept")
+    rig.lose_power()
+    zeroing = detach(volume.zero(0, 8192, fast=True))
+    usual = rig.pool.gate
+
+    async def refuse(op, done):
+        if op == "zero":
+            raise UnsupportedError("not fast")
+        await usual(op, done)
+
+    rig.pool.gate = refuse
+    rig.start()
+    with pytest.raises(UnsupportedError):
+        await zeroing
+    assert await volume.read(0, 6) == b"keptoo"
+    await volume.flush()
+    assert disk.durable[:6] == b"keptoo"
+
+
+@simulated
+async def test_reads_go_on_while_every_write_and_every_sync_fails(rig):
+    opener = rig.initiator(cache="none")
+    rig.pool.add("base", b"base")
+    base, volume = await rig.open("base", opener, read_only=True), await rig.open("disk", opener)
+    disk, expected = rig.pool.disks["disk"], b"01\0\0base89oo"
+    await volume.write(0, b"0123456789")
+    await volume.zero(2, 2)
+    await volume.copy_from(base, 0, 4, 4)
+    rig.lose_power()
+    disk.failing = {"write": NoSpaceError, "flush": NoSpaceError}
+    rig.start()
+    for _ in range(3):
+        assert await volume.read(0, 12) == expected
+        assert not any(extent.hole for extent in await volume.extents(0, 12))
+        with pytest.raises(NoSpaceError):
+            await volume.flush()
+    await volume.wait_online()
+    disk.failing.clear()
+    await volume.flush()
+    assert disk.durable[:12] == expected
+    assert opener._journals.used == volume.figures()["unflushed_bytes"] == 0
+
+
+@simulated
+async def test_writes_go_on_although_what_is_owed_fills_the_journal(rig):
+    disk = rig.pool.add("disk", bytes(MIB) + OLD)
+    volume = await rig.open(cache="none", journal=4 * MIB)
+    await volume.write(0, b"x" * MIB)
+    rig.lose_power()
+    disk.fill_up()
+    rig.start()
+    await volume.read(0, 1)
+    volume._journal.space.limit = MIB
+    for number in range(5):
+        await volume.write(MIB + number, b"!")
+    assert disk.content[MIB : MIB + 6] == b"!!!!!o"
 
 
 @simulated
