@@ -2,12 +2,13 @@
 
 import asyncio
 import socket
+import ssl
 from abc import ABC, abstractmethod
-from collections import deque
 from contextlib import suppress
 from typing import cast
 
 from bassline.common.address import Address
+from bassline.common.encryption import TlsSession
 from bassline.common.errors import LinkError, reason
 from bassline.common.inbox import Inbox
 from bassline.common.limits import KIB, LINGER_SECONDS
@@ -16,31 +17,6 @@ from bassline.common.segments import Buffer
 # Output is handed to the socket early once there is this much, so that a full socket is noticed
 # before a long run of requests has been answered into memory.
 _BATCH = 256 * KIB
-# TLS makes two copies of all that it is given at once, and never frees the room for one of them.
-_TLS_PIECE = 64 * KIB
-
-
-class _Backlog:
-    """Output that waits to be encrypted."""
-
-    def __init__(self) -> None:
-        self.size = 0
-        self._parts: deque[Buffer] = deque()
-
-    def extend(self, parts: list[Buffer], size: int) -> None:
-        self._parts += parts
-        self.size += size
-
-    def take(self, room: int) -> bytes:
-        taken = []
-        while self._parts and room:
-            if len(part := self._parts.popleft()) > room:
-                self._parts.appendleft(memoryview(part)[room:])
-                part = memoryview(part)[:room]
-            taken.append(part)
-            room -= len(part)
-            self.size -= len(part)
-        return b"".join(taken)
 
 
 class Stream(asyncio.BufferedProtocol, ABC):
@@ -59,9 +35,9 @@ class Stream(asyncio.BufferedProtocol, ABC):
         self._outbox: list[Buffer] = []
         self._outbox_size = self._taken = 0
         self._batch = _BATCH
-        self._backlog: _Backlog | None = None
+        self._tls: TlsSession | None = None
         self._linger: asyncio.TimerHandle | None = None
-        self._send_due = False
+        self._send_due = self._said_goodbye = False
         self._parsing = False
         self.reading = True
 
@@ -72,6 +48,9 @@ class Stream(asyncio.BufferedProtocol, ABC):
     @abstractmethod
     def ended(self, failure: LinkError) -> None:
         """Called once, when nothing more will be parsed or sent."""
+
+    def secured(self, peer_name: str | None) -> None:
+        """Called when the handshake of start_tls() is over, with the name that it has certified."""
 
     def economise(self, size: int) -> None:
         """Trades some speed for buffers of about `size` bytes. Call it before anything is read."""
@@ -96,31 +75,54 @@ class Stream(asyncio.BufferedProtocol, ABC):
         self._send_due = False
         if parts and self.failure is None and not self.transport.is_closing():
             self.bytes_sent += size
-            if self._backlog is None:
+            if self._tls is None:
                 self.transport.writelines(parts)
             else:
-                self._backlog.extend(parts, size)
-                self._encrypt(self._backlog)
+                self._tls.queue(parts, size)
+                self._encrypt(self._tls)
 
-    def go_on_over(self, secure: asyncio.Transport) -> None:
-        """Takes the transport that start_tls() has made, and feeds it a piece at a time."""
-        self.transport, self.reading, self._backlog = secure, True, _Backlog()
-        secure.set_write_buffer_limits(_TLS_PIECE)
-        self.proceed()
+    def start_tls(self, context: ssl.SSLContext) -> None:
+        """Goes on as a TLS server. What was sent so far goes out in the clear."""
+        self.push()
+        self._tls = TlsSession(context)
 
-    def _encrypt(self, backlog: _Backlog) -> None:
-        while backlog.size and not self.congested and not self.transport.is_closing():
-            self.transport.write(backlog.take(_TLS_PIECE))
-        if self._linger is not None and not backlog.size:
-            self.transport.close()
+    def _encrypt(self, tls: TlsSession) -> None:
+        """Feeds the socket while it has room, and ends the session once close() wants that."""
+        transport = self.transport
+        if self._said_goodbye or transport.is_closing():
+            return
+        try:
+            while not self.congested and not transport.is_closing() and (piece := tls.encrypt()):
+                transport.write(piece)
+        except LinkError as error:
+            self.abort(error)
+        if self._linger is not None and not tls.unsent and not transport.is_closing():
+            # To close with the peer's own goodbye unread would reset the connection, and lose
+            # the replies that the kernel still holds. So read on, until the peer closes.
+            self._said_goodbye = self.reading = True
+            transport.write(tls.goodbye())
+            transport.write_eof()
+            transport.resume_reading()
+
+    def _parse_decrypted(self, tls: TlsSession) -> bool:
+        """As parse(). It decrypts only for a hungry parser, so the peer's goodbye comes last."""
+        if not tls.established and tls.shake_hands():
+            self.secured(tls.peer_name)
+        hungry = not tls.established or self.parse()
+        while hungry and tls.established and (count := tls.decrypt(self.inbox.space())):
+            self.bytes_received += count
+            if self.inbox.received(count):
+                hungry = self.parse()
+        self._encrypt(tls)
+        return hungry
 
     def proceed(self) -> None:
         """Parses what is waiting, and reads on if the parser can take more."""
-        if self._parsing or self.failure is not None:
+        if self._parsing or self.failure is not None or self._said_goodbye:
             return
         self._parsing = True
         try:
-            hungry = self.parse()
+            hungry = self.parse() if self._tls is None else self._parse_decrypted(self._tls)
             self.push()
         except LinkError as error:
             self.abort(error)
@@ -128,8 +130,8 @@ class Stream(asyncio.BufferedProtocol, ABC):
         finally:
             self._parsing = False
         if hungry != self.reading and self.failure is None and not self.transport.is_closing():
-            self.reading = hungry
-            if hungry:
+            self.reading = hungry or self._said_goodbye
+            if self.reading:
                 self.transport.resume_reading()
             else:
                 self.transport.pause_reading()
@@ -137,7 +139,7 @@ class Stream(asyncio.BufferedProtocol, ABC):
     @property
     def bytes_taken(self) -> int:
         """How much of our output the socket has taken."""
-        held = 0 if self._backlog is None else self._backlog.size
+        held = 0 if self._tls is None else self._tls.unsent
         return self.bytes_sent - held - self.transport.get_write_buffer_size()
 
     def is_draining(self) -> bool:
@@ -151,8 +153,10 @@ class Stream(asyncio.BufferedProtocol, ABC):
         if self.failure is None and self._linger is None:
             overdue = LinkError("the peer did not take its last replies")
             self._linger = self.loop.call_later(LINGER_SECONDS, self.abort, overdue)
-            if self._backlog is None or not self._backlog.size:
+            if self._tls is None or not self._tls.established:
                 self.transport.close()
+            else:
+                self._encrypt(self._tls)
 
     def finish(self, failure: LinkError) -> None:
         """Ends the connection after what is queued has been sent."""
@@ -186,17 +190,21 @@ class Stream(asyncio.BufferedProtocol, ABC):
     def connection_lost(self, exc: Exception | None) -> None:
         if self._linger is not None:
             self._linger.cancel()
-        self._backlog = None
+        self._tls = None
         why = reason(exc) if isinstance(exc, OSError) else str(exc or "the connection was closed")
         self._end(LinkError(why))
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self.inbox.space()
+        return self.inbox.space() if self._tls is None else self._tls.space
 
     def buffer_updated(self, nbytes: int) -> None:
         self.heard_at = self.loop.time()
-        self.bytes_received += nbytes
-        if self.failure is None and self.inbox.received(nbytes):
+        if self._tls is None:
+            self.bytes_received += nbytes
+            if self.failure is None and self.inbox.received(nbytes):
+                self.proceed()
+        elif self.failure is None and self._linger is None:
+            self._tls.received(nbytes)
             self.proceed()
 
     def pause_writing(self) -> None:
@@ -204,6 +212,6 @@ class Stream(asyncio.BufferedProtocol, ABC):
 
     def resume_writing(self) -> None:
         self.congested = False
-        if self._backlog is not None:
-            self._encrypt(self._backlog)
+        if self._tls is not None:
+            self._encrypt(self._tls)
         self.loop.call_soon(self.proceed)

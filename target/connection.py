@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import ssl
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -17,6 +18,10 @@ from bassline.target.requests import Requests
 
 log = logging.getLogger(__name__)
 
+# Sockets beyond MAX_CONNECTIONS, for those who are being told so or are taking their last replies.
+# Over TLS a refusal needs a handshake first, which the peer can drag out.
+_SPARE_SOCKETS = 64
+
 
 @dataclass
 class Target:
@@ -25,6 +30,9 @@ class Target:
     leases: Leases
     access: Access = field(default_factory=Access)
     connections: set["Connection"] = field(default_factory=set)
+    """Those within the limit, from the moment they are accepted."""
+    sockets: int = 0
+    """Theirs, and those of connections that are refused or over but not yet closed."""
     requests: Counter[int] = field(default_factory=Counter)
     """Requests answered, by operation."""
     counts: Counter[str] = field(default_factory=Counter)
@@ -39,9 +47,10 @@ class Target:
 
 
 class Connection(Link):
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, tls: ssl.SSLContext | None = None) -> None:
         super().__init__(TARGET_PATIENCE)
-        self._target = target
+        self._target, self._tls_context = target, tls
+        self._login = Login(target.access, None, target.leases.store.identity)
         self._requests: Requests | None = None
         self._in_flight = self._weight = 0
         self._logout_tag: int | None = None
@@ -52,10 +61,29 @@ class Connection(Link):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        pool = self._target.leases.store.identity
-        self._login = Login(self._target.access, _certified_name(transport), pool)
-        self._target.connections.add(self)
-        if len(self._target.connections) > MAX_CONNECTIONS:
+        target = self._target
+        target.sockets += 1
+        if target.sockets > MAX_CONNECTIONS + _SPARE_SOCKETS:
+            self.abort(LinkError("there is no room even to refuse it"))
+            return
+        if len(target.connections) < MAX_CONNECTIONS:
+            target.connections.add(self)
+        if self._tls_context is None:
+            self._refuse_if_over_limit()
+        else:
+            self.start_tls(self._tls_context)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._target.sockets -= 1
+        super().connection_lost(exc)
+
+    def secured(self, peer_name: str | None) -> None:
+        super().secured(peer_name)
+        self._login = Login(self._target.access, peer_name, self._target.leases.store.identity)
+        self._refuse_if_over_limit()
+
+    def _refuse_if_over_limit(self) -> None:
+        if self not in self._target.connections:
             self._refuse(BusyError(f"the target has its limit of {MAX_CONNECTIONS} connections"), 0)
 
     def parse(self) -> bool:
@@ -132,11 +160,3 @@ class Connection(Link):
             self._requests.release_all()
         if self.bytes_received:  # not for a port check
             log.info("%s: %s", self.title, failure)
-
-
-def _certified_name(transport: asyncio.BaseTransport) -> str | None:
-    """The common name in the initiator's certificate, if TLS has verified one."""
-    if not (certificate := transport.get_extra_info("peercert")):
-        return None
-    subject = dict(pair for part in certificate["subject"] for pair in part)
-    return str(subject.get("commonName") or "(no common name)")

@@ -12,7 +12,7 @@ from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
 from bassline.common.eager import Job, detach
 from bassline.common.errors import StorageError, trying_to
-from bassline.common.limits import LOGIN_SECONDS, MAX_CONNECTIONS
+from bassline.common.limits import MAX_CONNECTIONS
 from bassline.target.connection import Connection, Target
 
 log = logging.getLogger(__name__)
@@ -26,11 +26,7 @@ async def listen(
 ) -> asyncio.Server:
     with trying_to(f"listen on {Address(*listener.getsockname()[:2])}"):
         return await asyncio.get_running_loop().create_server(
-            lambda: Connection(target),
-            sock=listener,
-            backlog=MAX_CONNECTIONS,
-            ssl=tls,
-            ssl_handshake_timeout=LOGIN_SECONDS if tls else None,
+            lambda: Connection(target, tls), sock=listener, backlog=MAX_CONNECTIONS
         )
 
 

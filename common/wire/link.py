@@ -1,6 +1,7 @@
 """A connection that carries frames and notices a peer that has gone silent."""
 
 import asyncio
+import ssl
 
 from bassline.common.errors import LinkError
 from bassline.common.kernels import lib
@@ -34,6 +35,17 @@ class Link(Stream):
         handle = transport.get_extra_info("socket")
         if handle is not None and transport.get_extra_info("sslcontext") is None:
             self._descriptor = handle.fileno()
+        self._await_login()
+
+    def start_tls(self, context: ssl.SSLContext) -> None:
+        super().start_tls(context)
+        self._descriptor = None
+
+    def secured(self, peer_name: str | None) -> None:
+        self._timer.cancel()
+        self._await_login()
+
+    def _await_login(self) -> None:
         overdue = LinkError(f"login took more than {LOGIN_SECONDS:g} s")
         self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
 

@@ -15,7 +15,7 @@ from time import perf_counter_ns
 from typing import TYPE_CHECKING
 
 from bassline.common.eager import Waiters, launch
-from bassline.common.errors import BasslineError, LinkError, ProtocolError, reason
+from bassline.common.errors import BasslineError, LinkError, ProtocolError
 from bassline.common.limits import (
     LOGIN_SECONDS,
     MAX_EXTENTS,
@@ -67,7 +67,6 @@ class Connection(Stream):
         self._commands: Commands | None = None
         self._bursts: Bursts | None = None
         self._on_hold = self._leaving = self._hung_up = False
-        self._upgrade: asyncio.Task[None] | None = None
         # The request whose header has been read: its share of memory, and the payload to drop.
         self._request: nbd.Request | None = None
         self._share = self._unskipped = 0
@@ -123,8 +122,8 @@ class Connection(Stream):
         elif step is Step.START_TLS:
             if len(self.inbox):  # it would pass for having come through TLS
                 raise ProtocolError("the client sent more before TLS had started")
-            self._on_hold = True
-            self._upgrade = asyncio.create_task(self._start_tls())
+            assert self._server.tls is not None
+            self.start_tls(self._server.tls)
         elif step is Step.TRANSMIT:
             self._timer.cancel()
             device, activity = self._server.device, self._server.activity
@@ -134,20 +133,6 @@ class Connection(Stream):
             )
             if isinstance(device, TakesBursts):
                 self._bursts = Bursts(self, device, activity, structured=structured)
-
-    async def _start_tls(self) -> None:
-        assert self._server.tls is not None
-        try:
-            secure = await self.loop.start_tls(
-                self.transport, self, self._server.tls, server_side=True
-            )
-        except (OSError, RuntimeError) as error:
-            why = reason(error) if isinstance(error, OSError) else error
-            self.abort(ProtocolError(f"the TLS handshake failed: {why}"))
-            return
-        if secure is not None and not self._leaving:
-            self._on_hold = False
-            self.go_on_over(secure)
 
     def _parse_requests(self, commands: Commands) -> bool:
         inbox, bursts, arrival, count = self.inbox, self._bursts, perf_counter_ns(), 0

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 from contextlib import suppress
 
 import pytest
@@ -9,11 +10,13 @@ import pytest
 from bassline.common import limits
 from bassline.common.errors import BasslineError, BusyError, InvalidError, LinkError
 from bassline.common.segments import ENTRY
+from bassline.common.tls import client_context, server_context
 from bassline.common.wire import messages
 from bassline.common.wire.frames import HEADER_SIZE, MAX_PAYLOAD, VERSION, Codec, Frame, Op
 from bassline.common.wire.login import Terms
 from bassline.initiator.remote.connection import Credentials, dial
 from bassline.target.folder import FolderStore
+from tests.support.certificates import make_certificates
 from tests.support.programs import ROOT, run
 from tests.support.served import served
 
@@ -72,6 +75,60 @@ async def test_connections_are_limited_and_those_within_go_on(target, monkeypatc
     with pytest.raises(BasslineError, match="limit of 1 connections"):
         await connect(target)
     await first.ask(Op.LIST)
+
+
+@pytest.fixture
+async def secure(lab):
+    """A target with TLS. `.dial()` logs in."""
+    pki = make_certificates(lab.dir)
+    async with served(FolderStore(lab.pool), tls=server_context(*pki.server, None)) as target:
+        credentials = Credentials(tls=client_context(pki.ca, None, None))
+        target.dial = lambda: dial(target.address, credentials, Terms())
+        yield target
+
+
+async def begin_handshake(target):
+    """Gives the connection, and whether the target has answered the first message."""
+    tls = ssl.create_default_context().wrap_bio(
+        ssl.MemoryBIO(), hello := ssl.MemoryBIO(), False, "a"
+    )
+    with suppress(ssl.SSLWantReadError):
+        tls.do_handshake()
+    reader, writer = await asyncio.open_connection(*target.address)
+    writer.write(hello.read())
+    with suppress(ConnectionResetError):
+        return writer, bool(await reader.read(1))
+    return writer, False
+
+
+async def test_a_tls_handshake_counts_as_a_connection(secure, monkeypatch):
+    monkeypatch.setattr("bassline.target.connection.MAX_CONNECTIONS", 1)
+    stranger, _ = await begin_handshake(secure)
+    with pytest.raises(BusyError, match="limit of 1 connections"):
+        await secure.dial()
+    stranger.close()
+    while secure.sockets:
+        await asyncio.sleep(0.001)
+    await (await secure.dial()).ask(Op.LIST)
+
+
+async def test_only_so_many_handshakes_are_begun_just_to_refuse(secure, monkeypatch):
+    monkeypatch.setattr("bassline.target.connection.MAX_CONNECTIONS", 1)
+    first = await secure.dial()
+    strangers = [await begin_handshake(secure) for _ in range(70)]
+    for stranger, _ in strangers:
+        stranger.close()
+    assert [answered for _, answered in strangers] == [True] * 64 + [False] * 6
+    await first.ask(Op.LIST)
+
+
+async def test_a_tls_handshake_is_limited_in_time(secure, monkeypatch):
+    monkeypatch.setattr("bassline.common.wire.link.LOGIN_SECONDS", 0.05)
+    reader, writer = await asyncio.open_connection(*secure.address)
+    async with asyncio.timeout(limits.LOGIN_SECONDS / 2):
+        assert not await reader.read()
+    writer.close()
+    assert not secure.connections
 
 
 @pytest.mark.parametrize("payload", [0, limits.MAX_LOGIN_PAYLOAD + 1], ids=["silent", "large"])
