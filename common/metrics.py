@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from wsgiref.simple_server import WSGIRequestHandler
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
 from prometheus_client.registry import Collector
@@ -27,6 +28,17 @@ class _OnLoop(Collector):
         return list(self._snapshot())
 
 
+class _Handler(WSGIRequestHandler):
+    """It gives up on a scraper that has gone silent, which would keep its thread for ever."""
+
+    def setup(self) -> None:
+        self.request.settimeout(_SCRAPE_SECONDS)
+        super().setup()
+
+    def log_message(self, format: str, *args: object) -> None:
+        """Scrapes are not news."""
+
+
 @contextmanager
 def serving_metrics(address: Address, snapshot: Callable[[], Iterable[Metric]]) -> Iterator[None]:
     registry = CollectorRegistry()
@@ -34,6 +46,7 @@ def serving_metrics(address: Address, snapshot: Callable[[], Iterable[Metric]]) 
     ProcessCollector(registry=registry)
     with trying_to(f"serve metrics on {address}"):
         server, _ = start_http_server(address.port, address.host, registry)
+    server.RequestHandlerClass = _Handler
     # A scraper that hangs up is no fault of ours, and would be logged with a traceback.
     server.handle_error = lambda request, client_address: None  # type: ignore[method-assign]
     try:
