@@ -56,7 +56,7 @@ class TlsSession:
         filled, tls = 0, self._tls
         try:
             while filled < len(into) and (self._incoming.pending or tls.pending()):
-                count: int = tls.read(len(into) - filled, into[filled:])  # type: ignore[arg-type, assignment]
+                count: int = tls.read(len(into) - filled, into[filled:])  # type: ignore[assignment]
                 if not count:
                     self._peer_done = True
                     break

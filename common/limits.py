@@ -83,6 +83,13 @@ NBD_CROWDED_REQUESTS = 32
 NBD_STALL_SECONDS = 30.0
 # Moving less than this in half of that time is not moving: a trickle could last for years.
 NBD_STALL_BYTES = 256 * KIB
+# An idle TCP client is probed this often, and dropped once its host has answered nothing for the
+# longer time. That outlasts a switch's restart, and is what requests wait for a target by default.
+NBD_KEEPALIVE_SECONDS = 15
+NBD_SILENCE_SECONDS = 120
+# Changes that a request can be overtaken by and still leave their bytes alone: 32 full queues.
+# They take under 2 MiB, and half a millisecond to search.
+NBD_REMEMBERED_CHANGES = 8192
 
 # Replaying a trace.
 

@@ -22,7 +22,6 @@ _FLAGS_ALLOWED = {
     nbd.CMD_WRITE_ZEROES: nbd.CMD_FLAG_NO_HOLE | nbd.CMD_FLAG_FAST_ZERO,
     nbd.CMD_BLOCK_STATUS: nbd.CMD_FLAG_REQ_ONE,
 }
-_CHANGES = (nbd.CMD_WRITE, nbd.CMD_WRITE_ZEROES, nbd.CMD_TRIM)
 
 
 @dataclass(slots=True)
@@ -48,8 +47,13 @@ class Commands:
         self._device, self._activity = device, activity
         self._structured, self._allocation = structured, allocation
 
-    async def answer(self, request: nbd.Request, payload: Buffer, since: int) -> tuple[Buffer, ...]:
-        """The parts of the reply. `since` is when the request arrived, in perf_counter_ns()."""
+    async def answer(
+        self, request: nbd.Request, payload: Buffer, since: int, spans: nbd.Spans | None = None
+    ) -> tuple[Buffer, ...]:
+        """The parts of the reply. `since` is when the request arrived, in perf_counter_ns().
+
+        With `spans`, a change is made to those parts of its range only.
+        """
         _, flags, command, cookie, offset, length = request
         device, activity = self._device, self._activity
         try:
@@ -64,13 +68,19 @@ class Commands:
                 return nbd.simple_reply(cookie), data
             if command == nbd.CMD_WRITE:
                 self.changed = True
-                await device.write(offset, payload)
+                if spans is None:
+                    await device.write(offset, payload)
+                else:
+                    for start, end in spans:
+                        await device.write(
+                            start, memoryview(payload)[start - offset : end - offset]
+                        )
                 if flags:
                     await device.flush()
                 activity.written_bytes += length
                 activity.writes.record(perf_counter_ns() - since)
                 return (nbd.simple_reply(cookie),)
-            reply = await self._answer_rarer(request)
+            reply = await self._answer_rarer(request, spans)
             latencies = activity.flushes if command == nbd.CMD_FLUSH else activity.others
             latencies.record(perf_counter_ns() - since)
             return (reply,)
@@ -93,18 +103,22 @@ class Commands:
         if writing and offset + length > self._device.size:
             raise NoSpaceError(f"a write ends past the export's {self._device.size} bytes")
 
-    async def _answer_rarer(self, request: nbd.Request) -> bytes:
+    async def _answer_rarer(self, request: nbd.Request, spans: nbd.Spans | None) -> bytes:
         _, flags, command, cookie, offset, length = request
         device = self._device
-        self.changed |= command in _CHANGES
+        self.changed |= command in nbd.CHANGES
+        if spans is None:
+            spans = [(offset, offset + length)]
         match command:
             case nbd.CMD_FLUSH:
                 await device.flush()
             case nbd.CMD_TRIM:
-                await device.trim(offset, length)
+                for start, end in reversed(spans):  # one past the end is refused before any change
+                    await device.trim(start, end - start)
             case nbd.CMD_WRITE_ZEROES:
                 allocate, fast = flags & nbd.CMD_FLAG_NO_HOLE, flags & nbd.CMD_FLAG_FAST_ZERO
-                await device.zero(offset, length, allocate=bool(allocate), fast=bool(fast))
+                for start, end in spans:
+                    await device.zero(start, end - start, allocate=bool(allocate), fast=bool(fast))
             case nbd.CMD_CACHE:
                 await device.prefetch(offset, length)
             case nbd.CMD_BLOCK_STATUS:
@@ -114,6 +128,6 @@ class Commands:
                 return nbd.block_status_chunk(cookie, await device.extents(offset, length, limit))
             case _:
                 raise InvalidError(f"command {command} is not supported")
-        if flags & nbd.CMD_FLAG_FUA and command in _CHANGES:
+        if flags & nbd.CMD_FLAG_FUA and command in nbd.CHANGES:
             await device.flush()
         return nbd.simple_reply(cookie)

@@ -3,12 +3,12 @@
 A request is read only once there is memory for its payload or its reply. A small allowance
 is the connection's own, and the rest is a share of what all connections have together. Nothing is
 read while the client is behind with our replies. A connection keeps its shares, and its place among
-the server's, until its socket is gone and its requests have ended.
+the server's, until its socket is gone and its requests have ended. ordering.py keeps those from
+landing on what a later connection has written.
 """
 
 import asyncio
 import logging
-import select
 import socket
 from contextlib import suppress
 from time import perf_counter_ns
@@ -31,10 +31,12 @@ from bassline.common.limits import (
 from bassline.common.segments import Buffer
 from bassline.common.stream import Stream
 from bassline.initiator.bursts import TakesBursts
+from bassline.initiator.nbd import liveness
 from bassline.initiator.nbd import protocol as nbd
 from bassline.initiator.nbd.bursts import Bursts
 from bassline.initiator.nbd.commands import Commands
 from bassline.initiator.nbd.handshake import Handshake, Step
+from bassline.initiator.nbd.ordering import Lane
 from bassline.initiator.nbd.polling import Poller
 
 if TYPE_CHECKING:
@@ -66,21 +68,24 @@ class Connection(Stream):
         self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
         self._commands: Commands | None = None
         self._bursts: Bursts | None = None
-        self._on_hold = self._leaving = self._hung_up = False
+        self._on_hold = self.leaving = self._hung_up = False
         # The request whose header has been read: its share of memory, and the payload to drop.
         self._request: nbd.Request | None = None
         self._share = self._unskipped = 0
         self._in_flight = self._bytes_in_flight = 0
         self._allowance, self._depth = NBD_ALLOWANCE, NBD_MAX_REQUESTS
         self._unsent_shares = 0
+        self._lane = Lane(server.ordering, self)
         self._idle, self._poller = Waiters(), Poller()
         self._moved_at_last_look: int | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        self._socket: socket.socket = transport.get_extra_info("socket")
         overdue = ProtocolError(f"the handshake took more than {LOGIN_SECONDS:g} s")
         self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
         if self._server.admit(self):
+            self._lane.join()
             if len(self._server.connections) > NBD_ROOMY_CONNECTIONS:
                 self._allowance, self._depth = NBD_CROWDED_ALLOWANCE, NBD_CROWDED_REQUESTS
                 self.economise(NBD_CROWDED_ALLOWANCE)
@@ -90,20 +95,37 @@ class Connection(Stream):
 
     def _widen_socket(self) -> None:
         """A Unix socket, unlike TCP, never grows its buffer, and takes a large reply in sips."""
-        handle = self.transport.get_extra_info("socket")
-        if handle.family == socket.AF_UNIX:
+        if (handle := self._socket).family == socket.AF_UNIX:
             try:
                 handle.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SOCKET_BUFFER)
             except PermissionError:  # then as far as net.core.wmem_max allows
                 handle.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
 
-    def has_hung_up(self) -> bool:
-        """Whether the client is gone although we have not read that far."""
-        if self.reading or self._leaving or self.failure is not None:
-            return False
-        probe = select.poll()
-        probe.register(self.transport.get_extra_info("socket").fileno(), select.POLLRDHUP)
-        return bool(probe.poll(0))
+    def _watch(self, keep_alive: liveness.KeepAlive) -> None:
+        if self.transport.is_closing():
+            return
+        if keep_alive.has_vanished():
+            self.abort(ProtocolError("it has vanished"))
+        else:
+            self._timer = self.loop.call_later(keep_alive.interval, self._watch, keep_alive)
+
+    def drop_if_gone(self) -> None:
+        """Drops what has not started, if the client has gone although we have not read that far."""
+        if self.reading or self.leaving or self.transport.is_closing():
+            return
+        if liveness.has_closed(self._socket.fileno()):
+            self.abort(LinkError("the client has gone"))
+
+    def unread_bytes(self) -> int:
+        return 0 if self.transport.is_closing() else liveness.unread_bytes(self._socket.fileno())
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        space, unread = Stream.get_buffer(self, sizehint), self._lane.unread
+        return space[: unread[0][0]] if unread else space
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._lane.received(nbytes)
+        Stream.buffer_updated(self, nbytes)
 
     def parse(self) -> bool:
         while self._commands is None:
@@ -113,11 +135,14 @@ class Connection(Stream):
                 return True
             self.send(answer[0])
             self._take_step(answer[1])
-        return self._parse_requests(self._commands)
+        hungry = self._parse_requests(self._commands)
+        if not (self.leaving or (hungry and self._request is None)):
+            self._server.ordering.behind.add(self._lane)
+        return hungry
 
     def _take_step(self, step: Step) -> None:
         if step is Step.HANG_UP:
-            self._on_hold = self._leaving = True
+            self._on_hold = self.leaving = True
             self.hang_up()
         elif step is Step.START_TLS:
             if len(self.inbox):  # it would pass for having come through TLS
@@ -126,6 +151,8 @@ class Connection(Stream):
             self.start_tls(self._server.tls)
         elif step is Step.TRANSMIT:
             self._timer.cancel()
+            if self._socket.family != socket.AF_UNIX:
+                self._watch(liveness.KeepAlive(self._socket))
             device, activity = self._server.device, self._server.activity
             structured, allocation = self._handshake.structured, self._handshake.allocation
             self._commands = Commands(
@@ -135,7 +162,9 @@ class Connection(Stream):
                 self._bursts = Bursts(self, device, activity, structured=structured)
 
     def _parse_requests(self, commands: Commands) -> bool:
-        inbox, bursts, arrival, count = self.inbox, self._bursts, perf_counter_ns(), 0
+        inbox, lane, arrival, count = self.inbox, self._lane, perf_counter_ns(), 0
+        contested = lane.is_contested()
+        bursts = None if contested else self._bursts
         while not (self._on_hold or self.congested or self._in_flight >= self._depth):
             if (request := self._request) is None:
                 if bursts and nbd.holds_several(inbox) and (burst := self._next_burst()):
@@ -153,6 +182,7 @@ class Connection(Stream):
                 if request[2] == nbd.CMD_DISC:
                     launch(self.leave())
                     return False
+                lane.held = lane.arrived
                 if self._bytes_in_flight + request[5] > self._allowance:
                     self._request = request
                     self._find_memory(request)
@@ -164,7 +194,8 @@ class Connection(Stream):
                 self._request = request
                 return True
             share, self._request, self._share = self._share, None, 0
-            launch(self._serve(commands, request, payload, share, arrival))
+            tick, lane.held = lane.held, 0
+            launch(self._serve(commands, request, payload, share, arrival, tick, contested))
             count += 1
         return False
 
@@ -175,12 +206,12 @@ class Connection(Stream):
 
     def serve_alone(self, request: nbd.Request, payload: Buffer, arrival: int) -> None:
         assert self._commands is not None
-        launch(self._serve(self._commands, request, payload, 0, arrival))
+        launch(self._serve(self._commands, request, payload, 0, arrival, self._lane.arrived, False))
 
     def count_reads(self, count: int, total: int) -> None:
         self._in_flight += count
         self._bytes_in_flight += count * _REQUEST_COST + total
-        if self._leaving and not self._in_flight:
+        if self.leaving and not self._in_flight:
             self._idle.wake()
         if count < 0 and not self.reading:
             self.proceed()
@@ -199,7 +230,7 @@ class Connection(Stream):
 
     async def _wait_for_memory(self, share: int) -> None:
         await self._server.wait_for_memory(share)
-        if self.failure is not None or self._leaving:
+        if self.failure is not None or self.leaving:
             self._server.memory.give(share)
         else:
             self._server.memory.prepare(share)
@@ -211,25 +242,43 @@ class Connection(Stream):
         return None if self._unskipped else b""
 
     async def _serve(
-        self, commands: Commands, request: nbd.Request, payload: Buffer, share: int, arrival: int
+        self,
+        commands: Commands,
+        request: nbd.Request,
+        payload: Buffer,
+        share: int,
+        arrival: int,
+        tick: int,
+        contested: bool,
     ) -> None:
+        """`arrival` is for latencies, and `tick` for the order among connections."""
         size = _REQUEST_COST + request[5] if request[2] <= nbd.CMD_WRITE else _cost(request)
         self._in_flight += 1
         self._bytes_in_flight += size
+        lane = self._lane
+        if changing := request[2] in nbd.CHANGES:
+            lane.running[id(request)] = request
+        reply: tuple[Buffer, ...] = ()
         try:
-            self.send(*await commands.answer(request, payload, arrival))
+            spans = await lane.take_turn(request, tick) if contested else None
+            reply = await commands.answer(request, payload, arrival, spans)
+            self.send(*reply)
         except Exception:
             self.abort(LinkError("the export has a bug"))  # rather than never answer
             raise
         finally:
-            del payload  # before its share goes to the next request
+            if changing:
+                del lane.running[id(request)]
+                if lane.awaited or self._server.ordering.behind:
+                    lane.ended(request, tick, succeeded=reply == (nbd.simple_reply(request[3]),))
+            del payload, reply  # before their share goes to the next request
             self._in_flight -= 1
             self._bytes_in_flight -= size
             if share:
                 self._unsent_shares += share
                 if not self.congested or self.failure is not None:
                     self._return_shares()
-            if self._leaving and not self._in_flight:
+            if self.leaving and not self._in_flight:
                 self._idle.wake()
         if not self.reading:
             self.proceed()
@@ -246,7 +295,7 @@ class Connection(Stream):
 
     @property
     def is_waiting_for_memory(self) -> bool:
-        return self._on_hold and self._request is not None and not self._leaving
+        return self._on_hold and self._request is not None and not self.leaving
 
     def is_sitting_on_memory(self) -> bool:
         """Whether it has held a share, and hardly moved, since this was last asked."""
@@ -257,13 +306,13 @@ class Connection(Stream):
 
     async def drain(self) -> None:
         """Reads no more, and waits for the requests that have been read."""
-        self._on_hold = self._leaving = True
+        self._on_hold = self.leaving = True
         while self._in_flight:
             await self._idle.wait()
 
     async def leave(self) -> None:
         """The client is done. It gets a flush, so that a tool's work is safe once it has exited."""
-        if self._leaving:
+        if self.leaving:
             return
         await self.drain()
         if self._commands is not None and self._commands.changed:
@@ -276,7 +325,11 @@ class Connection(Stream):
         if self.failure is None:
             self.close()
         else:
-            self._server.connections.discard(self)
+            self._give_up_place()
+
+    def _give_up_place(self) -> None:
+        self._server.connections.discard(self)
+        self._lane.leave()
 
     def ended(self, failure: LinkError) -> None:
         if isinstance(failure, ProtocolError):
@@ -285,6 +338,6 @@ class Connection(Stream):
         self._unsent_shares, self._share = self._unsent_shares + self._share, 0
         self._return_shares()
         if self._hung_up:
-            self._server.connections.discard(self)
+            self._give_up_place()
         else:
             launch(self.leave())

@@ -51,6 +51,7 @@ ALLOCATION_CONTEXT_ID = 1
 
 CMD_READ, CMD_WRITE, CMD_DISC, CMD_FLUSH, CMD_TRIM = 0, 1, 2, 3, 4
 CMD_CACHE, CMD_WRITE_ZEROES, CMD_BLOCK_STATUS = 5, 6, 7
+CHANGES = (CMD_WRITE, CMD_WRITE_ZEROES, CMD_TRIM)
 
 CMD_FLAG_FUA, CMD_FLAG_NO_HOLE, CMD_FLAG_DF, CMD_FLAG_REQ_ONE, CMD_FLAG_FAST_ZERO = 1, 2, 4, 8, 16
 
@@ -59,6 +60,8 @@ _ERRORS = {errno.EPERM: EPERM, errno.EINVAL: EINVAL, errno.ENOSPC: ENOSPC, errno
 
 # magic, flags, command, cookie, offset, length
 Request = tuple[int, int, int, int, int, int]
+# Parts of a request's range, ascending: where each starts and ends.
+Spans = list[tuple[int, int]]
 _REQUEST = struct.Struct(">IHHQQI")
 _REQUEST_MAGIC = 0x25609513
 

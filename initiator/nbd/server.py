@@ -7,11 +7,12 @@ import ssl
 
 from bassline.common.device import Device
 from bassline.common.eager import detach
-from bassline.common.errors import LinkError, ProtocolError, trying_to
+from bassline.common.errors import ProtocolError, trying_to
 from bassline.common.limits import NBD_MAX_CONNECTIONS, NBD_STALL_SECONDS
 from bassline.initiator.nbd.commands import Activity
 from bassline.initiator.nbd.connection import Connection
 from bassline.initiator.nbd.memory import SharedMemory
+from bassline.initiator.nbd.ordering import Ordering
 
 
 class NbdServer:
@@ -20,6 +21,7 @@ class NbdServer:
         self.activity = Activity()
         self.connections: set[Connection] = set()
         self.memory = SharedMemory()
+        self.ordering = Ordering()
         self._loop = asyncio.get_running_loop()
         self._listener: asyncio.AbstractServer | None = None
         self._watchdog: asyncio.TimerHandle | None = None
@@ -44,10 +46,8 @@ class NbdServer:
             connection.hang_up()
 
     def admit(self, connection: Connection) -> bool:
-        # This may be a client coming back. What it left unread must not land on its new writes.
-        for other in list(self.connections):
-            if other.has_hung_up():
-                other.abort(LinkError("the client has gone"))
+        for other in list(self.connections):  # its place may be needed
+            other.drop_if_gone()
         if len(self.connections) >= NBD_MAX_CONNECTIONS:
             connection.abort(ProtocolError(f"there are {NBD_MAX_CONNECTIONS} connections already"))
             return False

@@ -1,15 +1,25 @@
 import asyncio
+import itertools
 import os
+import socket
 import ssl
 import threading
 
 import pytest
 import uvloop
 
-from bassline.common.listeners import bound_unix
+from bassline.common.address import Address
+from bassline.common.listeners import bound_tcp, bound_unix
 from bassline.initiator.nbd.server import NbdServer
 from tests.support.certificates import make_certificates
 from tests.support.rawnbd import RawClient
+
+
+class TcpClient(RawClient):
+    def __init__(self, address):
+        self.socket = socket.create_connection(address, 60)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._cookies, self._asked = itertools.count(), {}
 
 
 @pytest.fixture(scope="session")
@@ -24,10 +34,11 @@ def trusting(certificates):
 
 @pytest.fixture
 def dial(lab):
-    """Connects to anything that has a `.socket`."""
+    """Connects to anything that has a `.socket`: a path, or a TCP address."""
 
     def dial(server):
-        lab.callback((client := RawClient(server.socket)).close)
+        kind = TcpClient if isinstance(server.socket, tuple) else RawClient
+        lab.callback((client := kind(server.socket)).close)
         return client
 
     return dial
@@ -53,13 +64,15 @@ def serve(lab):
     def run(job):
         return asyncio.run_coroutine_threadsafe(job, loop).result(60)
 
-    async def start(device, tls):
+    async def start(device, tls, tcp):
         servers.append(server := NbdServer(device, "disk", tls))
-        server.socket, server.run = lab.socket_path(), run
-        await server.listen(lab.enter_context(bound_unix(server.socket)).dup())
+        bound = bound_tcp(Address("127.0.0.1", 0)) if tcp else bound_unix(path := lab.socket_path())
+        listener = lab.enter_context(bound)
+        server.socket, server.run = listener.getsockname() if tcp else path, run
+        await server.listen(listener.dup())
         return server
 
-    yield lambda device, tls=None: run(start(device, tls))
+    yield lambda device, tls=None, tcp=False: run(start(device, tls, tcp))
     try:
         for server in servers:
             run(server.stop())

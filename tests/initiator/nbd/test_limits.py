@@ -70,6 +70,13 @@ def test_the_time_limit_covers_the_tls_handshake(serve, dial, certificates, monk
     server.run(until(lambda: not server.connections))
 
 
+def test_a_tls_handshake_counts_as_a_connection(serve, dial, certificates):
+    server = serve(MemoryDevice(1), server_context(*certificates.server, None))
+    for _ in range(NBD_MAX_CONNECTIONS):
+        dial(server).greet().negotiate(nbd.STARTTLS)
+    assert dial(server).is_dropped()
+
+
 def test_requests_over_the_limit_wait_unread(server, dial):
     hold, client = Hold(server.device, "flush"), dial(server).greet().go()
     client.socket.sendall(b"".join(client.pack(nbd.FLUSH) for _ in range(1000)))
