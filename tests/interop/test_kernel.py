@@ -41,9 +41,12 @@ def test_ext4_on_nbd_client_outlives_a_killed_target(lab):
     guest.load_nbd()
     guest.run(f"nbd-client {guest.HOST} 10809 /dev/nbd0 -N disk -b 512 && mount /dev/nbd0 /mnt")
     guest.run(FILL.format("1 2 3 4") + "; sync")
-    guest.run(FILL.format("5 6 7 8") + "; dd if=/tmp/f8 of=/mnt/f8 bs=64k oflag=direct")
+    guest.run(FILL.format("5 6 7 8 9 10 11") + "; dd if=/tmp/f8 of=/mnt/f8 bs=64k oflag=direct")
+    guest.run("head -c 300000 /dev/urandom > /tmp/f12")
     target.kill()
-    guest.run(FILL.format("9 10 11 12") + "; sync /mnt/f9 & syncing=$!")
+    # From here on, whatever touches /mnt must be in the background. Even creating a file can wait
+    # for the target, behind a flush that one of ext4's own threads has begun.
+    guest.run("dd if=/tmp/f12 of=/mnt/f12 bs=64k conv=fsync & syncing=$!")
     guest.until("grep -q '^State:.D' /proc/$syncing/status")  # `inflight` leaves flushes out
     target, _ = serve_ext4(lab, guest, port)
     guest.run("wait $syncing && umount /mnt && nbd-client -d /dev/nbd0")
