@@ -97,3 +97,15 @@ def test_a_late_tls_goodbye_does_not_cost_the_replies_in_the_kernel(
     server._loop.call_soon_threadsafe(hold.release)
     assert client.reply().data == bytes(MIB)
     assert client.is_dropped()
+
+
+def test_tls_clients_that_do_not_wait_for_the_server_s_goodbye(lab, dial, certificates, trusting):
+    lab.volume("v", MIB)
+    cert, key = certificates.server
+    export = lab.export(lab.pool / "v", "--nbd-tls-cert", cert, "--nbd-tls-key", key)
+    for offset in range(50):
+        client = dial(export).greet().start_tls(trusting).go()
+        client.socket.sendall(client.pack(nbd.WRITE, offset, 1) + b"x" + client.pack(nbd.DISC))
+        client.close()
+    eventually(lambda: not export.status()["clients"])
+    assert (lab.pool / "v").read_bytes()[:50] == b"x" * 50

@@ -1,6 +1,7 @@
 """What a dead client has left behind never lands on what its successor writes."""
 
 import asyncio
+import random
 import signal
 import socket
 
@@ -11,9 +12,10 @@ from bassline.common.limits import MIB, NBD_MAX_REQUESTS
 from bassline.common.tls import server_context
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.nbd import connection
 from tests.support import rawnbd as nbd
 from tests.support.lab import eventually
-from tests.support.memory import Hold, MemoryDevice
+from tests.support.memory import Hold, MemoryDevice, jitter
 from tests.support.programs import run
 
 # What each change leaves in ten bytes.
@@ -42,10 +44,10 @@ def hold_first(server):
     return lambda: server._loop.call_soon_threadsafe(released.set)
 
 
-def fill_queue(server, client, device=None):
+def fill_queue(server, client, device=None, then=b""):
     """Makes the export stop reading a client. Gives a function that has it go on."""
     hold = Hold(device or server.device, "flush")
-    client.socket.sendall(b"".join(client.pack(nbd.FLUSH) for _ in range(NBD_MAX_REQUESTS)))
+    client.socket.sendall(b"".join(client.pack(nbd.FLUSH) for _ in range(NBD_MAX_REQUESTS)) + then)
     eventually(lambda: not all(each.reading for each in list(server.connections)))
 
     def go_on(replies=NBD_MAX_REQUESTS + 1):
@@ -199,8 +201,7 @@ def test_a_goodbye_s_writes_land_but_not_on_a_successor_s(server, dial):
 
 def test_a_closed_client_s_unread_requests_go_once_another_is_heard(server, dial):
     old, new = dial(server).greet().go(), dial(server).greet().go()
-    go_on = fill_queue(server, old)
-    old.send(nbd.WRITE, data=b"old")
+    go_on = fill_queue(server, old, then=old.pack(nbd.WRITE, 0, 3) + b"old")
     old.close()
     assert new.do(nbd.READ, 0, 3) == b"..."
     go_on(replies=0)
@@ -230,3 +231,29 @@ def test_a_large_write_that_waits_for_the_target(lab, sparse, dial, name, policy
     assert not new.reply().error
     eventually(lambda: export.status()["clients"] == 1)
     assert new.do(nbd.READ, 23 * MIB - 1, 5) == b"onewo"
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("link", ["unix", "tcp", "tls"])
+def test_a_live_client_loses_no_write_however_far_its_connections_fall_behind(
+    serve, dial, certificates, trusting, monkeypatch, link, seed
+):
+    """It writes a byte again, on any connection, as soon as the last write to it is answered."""
+    monkeypatch.setattr(connection, "NBD_MAX_REQUESTS", 2)
+    tls = server_context(*certificates.server, None) if link == "tls" else None
+    server, rng = serve(MemoryDevice(24), tls, tcp=link == "tcp"), random.Random(seed)
+    jitter(server.device, random.Random(seed), most=60)
+    clients = [dial(server).greet() for _ in range(3)]
+    for client in clients:
+        (client.start_tls(trusting) if tls else client).go()
+    busy = {}
+    for turn in range(1500):
+        offset, value = rng.randrange(24), turn % 255 + 1
+        while offset in busy:
+            client = busy[offset][0]
+            cookie = client.reply().cookie
+            done = next(at for at, write in busy.items() if write[:2] == (client, cookie))
+            assert server.device.content[done] == busy.pop(done)[2]
+        header = (client := rng.choice(clients)).pack(nbd.WRITE, offset, 1)
+        client.socket.sendall(header + bytes([value]))
+        busy[offset] = client, int.from_bytes(header[8:16]), value
