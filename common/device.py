@@ -227,6 +227,10 @@ class Device(ABC):
         """Why requests fail at once, if the device has been offline too long or for good."""
         return None
 
+    def note_skipped_write(self) -> None:
+        """A cache has found a write needless. The next flush must confirm that it was."""
+        return
+
     async def wait_online(self) -> None:
         """Returns when the device is online, or raises why it is not."""
         return

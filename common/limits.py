@@ -54,6 +54,9 @@ OPEN_PATIENCE = 5
 # The target.
 
 MAX_CONNECTIONS = 1024
+# Sockets beyond those, for peers that are being told so or are taking their last replies. Over TLS
+# a refusal needs a handshake first, which the peer can drag out.
+SPARE_SOCKETS = 64
 # Per connection: four chains of a thousand layers.
 MAX_OPEN_VOLUMES = 4096
 # How long after its start a target keeps a volume for the writer that had it. That writer may be

@@ -17,9 +17,8 @@ from bassline.common.textfile import read_secret
 from bassline.common.tls import client_context
 from bassline.common.wire.frames import Op
 from bassline.common.wire.login import Terms
-from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.policies import LegacyCachedDevice, WriteThrough
+from bassline.initiator.cache.policies import WriteThrough, cache_class
 from bassline.initiator.formats import Format, format_of
 from bassline.initiator.remote.connection import Credentials, dial
 from bassline.initiator.remote.journal import JournalSpace
@@ -110,7 +109,7 @@ class Opener:
         """A device under the policy's cache, which then owns it."""
         if self.settings.cache == "none":
             return device
-        return (LegacyCachedDevice if self.settings.legacy else CachedDevice)(device, self._memory)
+        return cache_class(self.settings.cache, legacy=self.settings.legacy)(device, self._memory)
 
     async def swap(self, a: Source, b: Source) -> None:
         """Durably exchanges the names of two volumes or files in a folder. Neither may be open."""

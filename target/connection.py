@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from bassline.common.eager import detach, launch
 from bassline.common.errors import BasslineError, BusyError, LinkError, ProtocolError
-from bassline.common.limits import MAX_CONNECTIONS, TARGET_PATIENCE
+from bassline.common.limits import MAX_CONNECTIONS, SPARE_SOCKETS, TARGET_PATIENCE
 from bassline.common.wire.frames import Frame, Op, error_reply
 from bassline.common.wire.link import Link
 from bassline.target.access import Access
@@ -17,10 +17,6 @@ from bassline.target.login import Login
 from bassline.target.requests import Requests
 
 log = logging.getLogger(__name__)
-
-# Sockets beyond MAX_CONNECTIONS, for those who are being told so or are taking their last replies.
-# Over TLS a refusal needs a handshake first, which the peer can drag out.
-_SPARE_SOCKETS = 64
 
 
 @dataclass
@@ -63,7 +59,7 @@ class Connection(Link):
         super().connection_made(transport)
         target = self._target
         target.sockets += 1
-        if target.sockets > MAX_CONNECTIONS + _SPARE_SOCKETS:
+        if target.sockets > MAX_CONNECTIONS + SPARE_SOCKETS:
             self.abort(LinkError("there is no room even to refuse it"))
             return
         if len(target.connections) < MAX_CONNECTIONS:

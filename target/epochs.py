@@ -28,9 +28,9 @@ VERSION = TAIL_VERSION = 1
 _DIGEST = struct.Struct("<I")
 # magic, version, writer, token
 _HEAD = struct.Struct("<8sI16s16s")
-# magic, version, token, held, and the identity in JSON, padded with NULs to fill the sector
-_IDENTITY_SIZE = 431
-_TAIL = struct.Struct(f"<8sI16s?{_IDENTITY_SIZE}s")
+# magic, version, token, held, flushed, and the identity in JSON, with NULs to fill the sector
+_IDENTITY_SIZE = 430
+_TAIL = struct.Struct(f"<8sI16s??{_IDENTITY_SIZE}s")
 
 
 class Records:
@@ -115,8 +115,9 @@ def read_record(path: Path) -> Epoch:
         raise UnsupportedError(f"{path.name} was written by a newer target; upgrade this one")
     if tail is None or tail[:3] != (TAIL_MAGIC, TAIL_VERSION, token):
         return Epoch(writer, token)
-    held, text = tail[3], tail[4].rstrip(b"\0")
-    return Epoch(writer, token, held, Identity.read(Message.decode(text)) if text else None)
+    held, flushed, text = tail[3], tail[4], tail[5].rstrip(b"\0")
+    left = Identity.read(Message.decode(text)) if text else None
+    return Epoch(writer, token, held, left, flushed)
 
 
 def write_record(path: Path, epoch: Epoch, *, sync: bool = True) -> None:
@@ -124,7 +125,7 @@ def write_record(path: Path, epoch: Epoch, *, sync: bool = True) -> None:
     if len(text) > _IDENTITY_SIZE:
         text = b""
     head = _HEAD.pack(MAGIC, VERSION, epoch.writer, epoch.token)
-    tail = _TAIL.pack(TAIL_MAGIC, TAIL_VERSION, epoch.token, epoch.held, text)
+    tail = _TAIL.pack(TAIL_MAGIC, TAIL_VERSION, epoch.token, epoch.held, epoch.flushed, text)
     path.parent.mkdir(exist_ok=True)
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o640), "wb") as file:
         is_new = not os.fstat(file.fileno()).st_size

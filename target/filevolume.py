@@ -48,9 +48,8 @@ class FileVolume(StoredVolume):
 
     async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
         def record_the_end() -> None:
-            if not flushed:
-                self._file.drop_cache()
-            self._record.end(epoch._replace(left=self._watch.final_identity(synced=flushed)))
+            left = self._watch.final_identity(synced=flushed)
+            self._record.end(epoch._replace(left=left, flushed=flushed))
 
         with suppress(BasslineError):  # the next opening then takes it that the target was killed
             await blocking(f"close {self._file.name}", record_the_end)
@@ -62,6 +61,10 @@ class FileVolume(StoredVolume):
     @property
     def modified_ns(self) -> int:
         return self._watch.modified_ns
+
+    @property
+    def written(self) -> int:
+        return self._watch.written or 0
 
     async def recover(self, *, suspect: bool) -> None:
         await self.device.recover(suspect=suspect)

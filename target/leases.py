@@ -8,8 +8,8 @@ Invariants:
   be told, even by a target that has restarted, that someone else has been writing.
 - A writer's lease starts with a flush. All that it reads is then either durable or its own to send
   again, which is what lets its cache skip the bytes that a write leaves unchanged.
-- The page cache is believed only if the last writer's lease is on record as having ended. One that
-  has not may have been told of a failed sync, and been killed before it could drop those pages.
+- The page cache is believed only if the last writer's lease is on record as having ended with a
+  flush. Any other may have been told of a failed sync, which nobody is then told again.
 - Whoever resumes finds the very volume that it left, or is fenced.
 - For a while after the target's start, a volume whose writer had not let go is kept for that one.
 """
@@ -240,7 +240,7 @@ class Leases:
             self._require_not_kept(application, epoch)
         else:
             _require_as_left(application, application.resume, epoch, volume.identity())
-        suspect = epoch.left is None and epoch.writer != NEVER_WRITTEN.writer
+        suspect = not epoch.flushed and epoch.writer != NEVER_WRITTEN.writer
         if not application.writable:
             if suspect and epoch.token not in self._recovered:
                 with suppress(BasslineError):  # a reader is promised no more than what is there

@@ -85,7 +85,7 @@ class Operations:
         except BasslineError as error:
             log.error("%s", error)
             return error_reply(error, Flag.LOST)
-        return Frame(Op.REPLY, offset=max(lease.volume.modified_ns, 0))
+        return Frame(Op.REPLY, offset=max(lease.volume.modified_ns, 0), length=lease.volume.written)
 
     async def _change(self, lease: Lease, frame: Frame) -> Frame:
         try:

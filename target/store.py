@@ -32,6 +32,8 @@ class Epoch(NamedTuple):
     """Whether that writer still had the volume when its target was last heard of."""
     left: Identity | None = None
     """The volume at the end of that opening, if its target lived to see it and the store cares."""
+    flushed: bool = False
+    """Whether that opening is known to have ended with a flush that succeeded."""
 
 
 NEVER_WRITTEN = Epoch(bytes(16), bytes(16))
@@ -104,10 +106,9 @@ class StoredVolume(ABC):
 
     @abstractmethod
     async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
-        """Closes a writer's device without a flush, and records `epoch` with its `left`.
+        """Closes a writer's device without a flush, and records `epoch` with `left` and `flushed`.
 
-        It never raises, and the record need not be durable. If it has a `left`, the page cache
-        can be believed.
+        It never raises, and the record need not be durable.
         """
 
     @abstractmethod
@@ -121,6 +122,11 @@ class StoredVolume(ABC):
 
         0 if the store cannot tell.
         """
+
+    @property
+    def written(self) -> int:
+        """A block device's count of written sectors as of the last flush; otherwise 0."""
+        return 0
 
     async def recover(self, *, suspect: bool) -> None:
         """Makes durable what earlier openings left unflushed, before any request.

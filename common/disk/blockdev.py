@@ -42,7 +42,8 @@ class BlockDevice:
 
     def attachment(self) -> str:
         """The kernel never gives a `diskseq` to a second disk before it is booted again."""
-        return _digest(_read(_BOOT_ID), self._number, _read(self._disk / "diskseq"), self._start)
+        sequence = _read(self._disk / "diskseq") or self.medium() or ""  # before Linux 5.15
+        return _digest(_read(_BOOT_ID), self._number, sequence, self._start)
 
     def written(self) -> int | None:
         counts = _read(self._folder / "stat").split()[_WRITTEN]

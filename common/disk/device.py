@@ -81,7 +81,7 @@ class FileDevice(Device):
 
     async def recover(self, *, suspect: bool) -> None:
         """Before any request: see File.recover()."""
-        await self._call(self._writers, "flush", self.file.recover, suspect)
+        await self._call(self._writers, "flush", (self._watch or self.file).recover, suspect)
 
     def loss(self) -> BasslineError | None:
         """Why changes since the last flush may be gone, if the kernel has dropped any.
@@ -205,8 +205,8 @@ class FileDevice(Device):
             await self._idle.wait()
         self._released = True
         with suppress(BasslineError):
-            if self._loss is not None:
-                await blocking(f"close {self.name}", self.file.drop_cache)
+            if self._loss is not None:  # for other programs, which will not be told
+                await blocking(f"close {self.name}", self.file.recover, True)
             elif self._synced and not self._unflushed:
                 await blocking(f"flush {self.name}", self.file.sync_times)
         await (look_up if self.read_only else blocking)(f"close {self.name}", self.file.close)

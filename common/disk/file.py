@@ -296,18 +296,13 @@ class File:
         """sync() lets a power loss set the time of change back, and overlays know a file by it."""
         os.fsync(self.fd)
 
-    def drop_cache(self) -> None:
-        """Makes the kernel forget its clean pages.
-
-        It calls a page clean once it has failed to write it. Such a page shows bytes that the disk
-        does not have, and on ext4 a second write into it is lost as well.
-        """
-        os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_DONTNEED)
-
     def recover(self, suspect: bool) -> None:
         """Makes what is read from now on durable, whatever earlier users left in the page cache.
 
-        It is `suspect` if one of them may have been told of a failure, since we then will not be.
+        The kernel calls a page clean once it has failed to write it. Such a page shows bytes that
+        the disk does not have, and on ext4 a second write into it is lost as well. So the cache is
+        dropped if a sync fails, or is `suspect` because someone else may have had that news. Only
+        clean pages can be dropped, which is why the sync comes first.
         """
         try:
             try:
@@ -317,9 +312,11 @@ class File:
                 self.sync()  # it fails again only if the failure is not a thing of the past
         finally:
             if suspect:
-                self.drop_cache()
-            if self.writable:  # each descriptor hears of a failure once, so this has its own
-                self._error_fd = self._open(path_of(self.fd), os.O_RDONLY)
+                os.posix_fadvise(self.fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def watch_writeback(self) -> None:
+        """Begins writeback_error(). A descriptor hears of a failure once, so it takes its own."""
+        self._error_fd = self._open(path_of(self.fd), os.O_RDONLY)
 
     def writeback_error(self) -> int:
         """An errno if the kernel has failed to write a page since the last call. It never waits."""

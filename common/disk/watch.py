@@ -39,10 +39,11 @@ class Watch:
         """The time of change at the last look; 0 for a block device, which has none."""
         self.prompt = False
         """Whether that time is final as soon as a change returns, and not only after a sync."""
+        self.written: int | None = None
+        """A block device's count of written sectors at the last look."""
         if (disk := file.disk) is not None:
-            self._opened = Identity(
-                medium=disk.medium(path), attachment=disk.attachment(), written=disk.written()
-            )
+            self._opened = Identity(medium=disk.medium(path), attachment=disk.attachment())
+            self.written = disk.written()
             return
         self._status = status = os.fstat(file.fd)
         self.modified_ns = max(status.st_mtime_ns, 0)
@@ -56,16 +57,30 @@ class Watch:
             self.prompt = bool(lib.disk_dates_writes_at_once(file.fd))
 
     def identity(self) -> Identity:
-        """As it was found, but for the size and time that our own changes have given it."""
+        """As it was found, but for what our own changes have done."""
         modified = None if self._file.disk else self.modified_ns
-        return self._opened._replace(size=self._file.size, modified_ns=modified)
+        return self._opened._replace(
+            size=self._file.size, modified_ns=modified, written=self.written
+        )
 
     def final_identity(self, *, synced: bool) -> Identity:
         """Once our changes are over. Unless they are synced, some signs of them are yet to come."""
-        if (disk := self._file.disk) is not None:
-            return self.identity()._replace(written=disk.written() if synced else None)
-        settled = synced or self.prompt
-        return self.identity() if settled else self.identity()._replace(modified_ns=None)
+        if synced or self.prompt:
+            return self.identity()
+        return self.identity()._replace(modified_ns=None, written=None)
+
+    def recover(self, suspect: bool) -> None:
+        """File.recover(), whose sync may move the signs that earlier writers have left."""
+        file = self._file
+        try:
+            file.recover(suspect)
+        finally:
+            if file.writable:
+                file.watch_writeback()
+            if file.disk is not None:
+                self.written = file.disk.written()
+            elif not self.prompt:
+                self._note(os.fstat(file.fd))
 
     def change(self, action: Callable[[*Args], None], *args: *Args) -> None:
         if self._file.disk is not None:
@@ -87,6 +102,7 @@ class Watch:
         """Fails unless the bytes are in the file that its name leads to, and nobody else's are."""
         if self._file.disk is not None:
             self._file.sync()
+            self.written = self._file.disk.written()
             return
         try:
             self._file.sync()

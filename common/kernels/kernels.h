@@ -78,9 +78,10 @@ void shelf_resize(struct shelf *shelf, uint64_t size);
 size_t shelf_dirty_pages(const struct shelf *shelf);
 uint64_t shelf_dirty_bytes(const struct shelf *shelf);
 
-/* Give the number from the first to the second once that flush has succeeded. */
+/* Give the number from the first to the second once the device below has flushed, and say whether
+ * it had been given all the dirty bytes. */
 uint64_t shelf_begin_flush(struct shelf *shelf);
-void shelf_end_flush(struct shelf *shelf, uint64_t flush);
+void shelf_end_flush(struct shelf *shelf, uint64_t flush, bool drained);
 /* Turns change detection off, or on again. While it is off, no flush counts. */
 void shelf_set_comparing(struct shelf *shelf, bool comparing);
 /* Makes all of each wholly valid page in a range dirty, if it has changed since the last flush and

@@ -105,9 +105,13 @@ uint64_t shelf_dirty_bytes(const struct shelf *shelf)
 
 uint64_t shelf_begin_flush(struct shelf *shelf) { return shelf->next_flush++; }
 
-void shelf_end_flush(struct shelf *shelf, uint64_t flush)
+void shelf_end_flush(struct shelf *shelf, uint64_t flush, bool drained)
 {
-    if (shelf->comparing && shelf->last_flush < flush && flush < shelf->next_flush)
+    if (!shelf->comparing || flush >= shelf->next_flush)
+        return;
+    if (shelf->last_flush_below < flush)
+        shelf->last_flush_below = flush;
+    if (drained && shelf->last_flush < flush)
         shelf->last_flush = flush;
 }
 

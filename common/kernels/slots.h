@@ -7,7 +7,7 @@
  *   - A dirty page is on its shelf's dirty list. A page that is neither unclean nor pinned is on
  *     the idle list, oldest first, and only those are evicted.
  *   - A page is "tentative" from a fetch that came while the device below had unflushed changes,
- *     until a later flush has succeeded. A failing disk drops such changes before it says so, and
+ *     until a later flush of that device. A failing disk drops such changes before it says so, and
  *     shows older bytes in their place. So no write is compared with a tentative page, and its
  *     clean bytes are sent only with `whole_pages`.
  */
@@ -52,6 +52,7 @@ struct shelf {
     size_t dirty_count;
     struct link dirty;
     uint64_t next_flush, last_flush; /* the next to begin, and the latest to have succeeded */
+    uint64_t last_flush_below;       /* the latest to have flushed the device below */
     bool comparing;
 };
 
@@ -101,7 +102,7 @@ static inline bool is_unclean(const struct slot *slot) { return slot->dirty.stat
 
 static inline bool is_tentative(const struct slot *slot)
 {
-    return slot->fetched > slot->shelf->last_flush;
+    return slot->fetched > slot->shelf->last_flush_below;
 }
 
 /* A slot's state changes only between check_out() and check_in(), which keep lists and counts. */

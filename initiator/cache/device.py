@@ -65,8 +65,6 @@ class CachedDevice(Layer, TakesBursts):
         self._hits = self._misses = 0
         self._doubts, self._cleared = 0, Waiters()
         """Doubts whose clean bytes are yet to be forgotten."""
-        self.withdrawals = 0
-        """How often withdraw() has taken dirty bytes away."""
         lower.on_doubt = self._note_doubt
 
     def figures(self) -> Figures:
@@ -167,7 +165,7 @@ class CachedDevice(Layer, TakesBursts):
             if (outage := self.lower.outage) is not None:
                 raise outage.with_traceback(None)
         elif len(data) >= _BULK and self._writes_around(offset, len(data)):
-            await self.write_around(offset, data)
+            await self._write_around(offset, data)
             return
         taken = 0
         try:
@@ -184,19 +182,11 @@ class CachedDevice(Layer, TakesBursts):
             if not self.lower.online:
                 raise
         # The cache is full of bytes that a disk will not take, but it may well take these.
-        await self.write_around(offset + taken, memoryview(data)[taken:])
+        await self._write_around(offset + taken, memoryview(data)[taken:])
 
-    async def write_around(self, offset: int, data: Buffer) -> None:
+    async def _write_around(self, offset: int, data: Buffer) -> None:
         """Writes straight to the device below."""
         await self._replace([(offset, len(data))], lambda: self.lower.write(offset, data))
-
-    async def withdraw(self, offset: int, length: int) -> None:
-        """Forgets the pages of a failed write, dirty or not. None may hold an acknowledged one."""
-        start = offset - offset % PAGE
-        async with self._alone([(start, offset + length - start)]):
-            end = min(offset + length + -(offset + length) % PAGE, self.size)
-            self._shelf.discard(start, max(end - start, 0))
-            self.withdrawals += 1
 
     def write_burst(self, writes: Writes) -> int:
         if self.closed or self.read_only or self._backlog.waiting or not self.lower.online:

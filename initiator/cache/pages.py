@@ -86,8 +86,8 @@ class Shelf:
     def begin_flush(self) -> int:
         return int(lib.shelf_begin_flush(self._shelf))
 
-    def end_flush(self, flush: int) -> None:
-        lib.shelf_end_flush(self._shelf, flush)
+    def end_flush(self, flush: int, *, drained: bool) -> None:
+        lib.shelf_end_flush(self._shelf, flush, drained)
 
     def set_comparing(self, comparing: bool) -> None:
         lib.shelf_set_comparing(self._shelf, comparing)

@@ -2,10 +2,12 @@
 
 from typing import Literal, TypeVar
 
+from bassline.common.device import Device
 from bassline.common.eager import Job, run_all
 from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
 from bassline.common.segments import Buffer
+from bassline.initiator.bursts import Writes
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.pages import PAGE
 
@@ -37,36 +39,69 @@ class LegacyCachedDevice(CachedDevice):
             offset, data = offset + taken, data[taken:]
 
 
+class PassingCachedDevice(CachedDevice):
+    """The cache under WriteThrough: a write returns once the device below has it.
+
+    So a write that the disk refuses can be taken back. Left dirty, it would land after its caller
+    was told that it had failed, and until then fail the flush of every other write.
+    """
+
+    flush_follows = False
+    """Whether each write can carry its flush along, since no format has more to write first."""
+    _withdrawals = 0
+
+    def write_burst(self, writes: Writes) -> int:
+        return 0
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        """Writes share a batch. If that fails, each finds out by itself whether it was to blame."""
+        withdrawals = self._withdrawals
+        try:
+            try:
+                await super()._write(offset, data)
+                await self.write_back.drain(to_flush=self.flush_follows)
+                if withdrawals == self._withdrawals:
+                    return
+            except StorageError:
+                if not self.lower.online:
+                    raise
+            await self._write_around(offset, data)
+        except StorageError:
+            await self._withdraw(offset, len(data))
+            raise
+
+    async def _flush(self) -> None:
+        """What is dirty belongs to writes that have not returned, and may yet fail."""
+        await self.write_back.flush(drain=False)
+
+    async def _withdraw(self, offset: int, length: int) -> None:
+        """Whole pages, since they may have been widened. Others with bytes there write again."""
+        start, end = offset - offset % PAGE, offset + length + -(offset + length) % PAGE
+        async with self._alone([(start, end - start)]):
+            self._shelf.discard(start, max(min(end, self.size) - start, 0))
+            self._withdrawals += 1
+
+
+class LegacyPassingCachedDevice(PassingCachedDevice, LegacyCachedDevice):
+    """Both policies at once."""
+
+
 class WriteThrough(Layer):
     """Every change is durable before it returns. Changes that wait together share a flush."""
 
+    def __init__(self, lower: Device) -> None:
+        super().__init__(lower)
+        if isinstance(lower, PassingCachedDevice):
+            lower.flush_follows = True
+
     async def _pass(self, request: Job[T], *, changing: bool = False) -> T:
-        withdrawals = self._withdrawals()
         result = await request
         if changing:
             await self.lower.flush()
-            if withdrawals != self._withdrawals():
-                raise StorageError(f"a write to {self.name} has failed, and may have undone this")
         return result
 
-    def _withdrawals(self) -> int:
-        return self.lower.withdrawals if isinstance(self.lower, CachedDevice) else 0
 
-    async def _write(self, offset: int, data: Buffer) -> None:
-        """A shared flush may have failed for another write, so each is then tried by itself.
-
-        One that fails is taken out of the cache, where it would fail every later flush.
-        """
-        try:
-            await super()._write(offset, data)
-        except StorageError:
-            if not isinstance(cache := self.lower, CachedDevice):
-                raise
-            try:
-                if not cache.online:
-                    raise
-                await cache.write_around(offset, data)
-                await cache.lower.flush()
-            except StorageError:
-                await cache.withdraw(offset, len(data))
-                raise
+def cache_class(policy: Policy, *, legacy: bool) -> type[CachedDevice]:
+    if policy == "writethrough":
+        return LegacyPassingCachedDevice if legacy else PassingCachedDevice
+    return LegacyCachedDevice if legacy else CachedDevice

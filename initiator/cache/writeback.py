@@ -37,6 +37,8 @@ class WriteBack:
         self._rounds = Rounds(self._round)
         self._timer: asyncio.TimerHandle | None = None
         self._hurrying = self._to_flush = False
+        self._written = False
+        """Whether there has been a write since the device below last heard from us."""
         self.failing = False
         """Whether the last round has left bytes behind."""
         self._refusal: StorageError | None = None
@@ -45,6 +47,7 @@ class WriteBack:
         """Batches that have landed, whole or in part."""
 
     def note_write(self) -> None:
+        self._written = True
         if self._timer is None:
             self._start_timer()
         # After a failure only the timer, a flush or a writer with no room tries again.
@@ -57,18 +60,23 @@ class WriteBack:
             self._to_flush |= to_flush
             await self._rounds.join()
 
-    async def flush(self) -> None:
+    async def flush(self, *, drain: bool = True) -> None:
         """Drains, and flushes the device below even if some bytes have not reached it."""
+        if self._written and not self._shelf.dirty_pages:
+            self._written = False
+            self._lower.note_skipped_write()
         flush = self._shelf.begin_flush()
         try:
-            await self.drain(to_flush=True)
+            if drain:
+                await self.drain(to_flush=True)
         except StorageError:
             if self._lower.online:
                 with suppress(BasslineError):
                     await self._lower.flush()
+                    self._shelf.end_flush(flush, drained=False)
             raise
         await self._lower.flush()
-        self._shelf.end_flush(flush)
+        self._shelf.end_flush(flush, drained=True)
 
     def hurry(self) -> None:
         if not self._hurrying:
@@ -132,6 +140,7 @@ class WriteBack:
 
     async def _send_dirty(self, to_flush: bool) -> None:
         pages, self._refusal, self._widened = self._shelf.list_dirty(), None, False
+        self._written &= not pages.left
         if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
             await self._send_batch(pages, to_flush)
         if pages.left:

@@ -20,21 +20,22 @@ class History:
         self._size: int | None = None
         self._latest_ns: int | None = None
         self._flushed_ns: int | None = None
-        self._resizes = self._begun_at_opening = 0
+        self._written: int | None = None
+        self._resizes = 0
 
     def note_opening(self, reply: Message) -> None:
         modified = reply.need("modified_ns", int)
         if self._flushed_ns is None:
             self._flushed_ns = self.modified_ns = modified
         self._found = found = Identity.read(Message(reply.get("identity", dict) or {}))
-        self._size, self._latest_ns = found.size, found.modified_ns
-        self._flushed_ns, self._begun_at_opening = min(self._flushed_ns, modified), self.begun
+        self._size, self._latest_ns, self._written = found.size, found.modified_ns, found.written
+        self._flushed_ns = min(self._flushed_ns, modified)
 
     async def note_change(self, request: Request, answer: Awaitable[Frame]) -> Frame:
         """Gives its reply. Without one, nothing tells what it has done to the volume."""
         self.begun += 1
         self.running += 1
-        self.modified_ns = self._latest_ns = None
+        self.modified_ns = self._latest_ns = self._written = None
         if resizing := request.op == Op.RESIZE:
             self._size, self._resizes = None, self._resizes + 1
         try:
@@ -53,12 +54,12 @@ class History:
         self._flushed_ns = reply.offset
         if covered == self.begun:
             self.modified_ns = self._latest_ns = reply.offset
+            self._written = reply.length or None
 
     def fields(self) -> dict[str, object]:
-        written = self._found.written if self.begun == self._begun_at_opening else None
         known = self._found._replace(
             size=self._size,
-            written=written,
+            written=self._written,
             modified_ns=self._latest_ns,
             flushed_ns=self._flushed_ns,
             changed_ns=None,

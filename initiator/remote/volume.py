@@ -6,7 +6,7 @@ the target's answer itself means that a change is durable, nothing is kept.
 """
 
 from contextlib import suppress
-from typing import Self, TypeGuard
+from typing import NamedTuple, Self, TypeGuard
 
 from bassline.common.copies import Copies, batches
 from bassline.common.device import Device, Extent, Figures
@@ -26,6 +26,14 @@ from bassline.initiator.spans import RangeSet
 
 # Of one request that is too large for a frame.
 _FRAMES_AT_ONCE = 2
+
+
+class _Progress(NamedTuple):
+    """How many of each there had been when a flush began."""
+
+    recorded: int
+    changes: int
+    unconfirmed: int
 
 
 class RemoteVolume(Device):
@@ -51,8 +59,8 @@ class RemoteVolume(Device):
         self._answered = Waiters()
         self._repaying = False
         """Changes wait meanwhile, so that no owed bytes can land on theirs."""
-        self._failures = self._failures_flushed = 0
-        """Changes that failed. Part of one may have landed, and be read, without being durable."""
+        self._unconfirmed = self._confirmed = 0
+        """Reasons to flush that the journal lacks, such as a failed change that landed in part."""
         self._end_in_doubt = False
 
     async def open(self, *, force: bool = False) -> Self:
@@ -68,11 +76,14 @@ class RemoteVolume(Device):
     @property
     def may_drop_changes(self) -> bool:
         journal = self._journal
-        return bool(len(journal) or journal.owed) or self._failures != self._failures_flushed
+        return bool(len(journal) or journal.owed) or self._unconfirmed != self._confirmed
 
     @property
     def outage(self) -> BasslineError | None:
         return self.attachment.outage
+
+    def note_skipped_write(self) -> None:
+        self._unconfirmed += 1
 
     async def wait_online(self) -> None:
         await self.attachment.wait()
@@ -134,13 +145,11 @@ class RemoteVolume(Device):
 
     async def _write_last(self, segments: Segments, data: Buffer) -> None:
         """With FUA the write stands in for the flush, which saves a round trip."""
-        journal, history = self._journal, self._history
-        if self._flushes.running or journal.unanswered or journal.owed or not segments.fit_frame:
+        if self._flushes.running or self._journal.unanswered or not segments.fit_frame:
             await self._write_segments(segments, data)
             return
         request = writing(segments, data, skip_zeros=self._skip_zeros, flags=Flag.FUA)
-        begun = journal.recorded, history.begun + 1, self._failures
-        self._note_flush(await self._alter(request, segments.end), *begun)
+        await self._alter(request, segments.end)
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
@@ -223,20 +232,21 @@ class RemoteVolume(Device):
         else:
             self._journal.record(request)
 
-    async def _alter(self, request: Request, end: int) -> Frame:
-        while self._repaying:
-            await self._answered.wait()
+    async def _alter(self, request: Request, end: int) -> None:
+        """It begins only between resends, so each knows of all the changes that it could undo."""
+        while self._repaying or self.attachment.connection is None:
+            await (self._answered.wait() if self._repaying else self.attachment.wait())
         if end > self.size:
             raise InvalidError(f"{self.name} has been cut to {self.size} bytes in the meantime")
-        journal = self._journal
-        journal.unanswered[id(request)], recorded = request, journal.recorded
+        journal, before = self._journal, self._progress()
+        journal.unanswered[id(request)] = request
         try:
             reply = await self.attachment.call(request)
         except StorageError as error:
-            if error.failed is None:
-                self._failures += 1
-            else:  # the target has flushed, and nothing older may be sent over what did land
-                journal.forget(recorded)
+            self._unconfirmed += 1
+            if error.failed is not None:
+                # The target has flushed, and nothing older may be sent over what did land.
+                journal.forget(before.recorded)
                 landed = request.select(RangeSet(Segments(error.failed)), inside=False)
                 journal.supersede(part[1:] for part in landed)
             raise
@@ -246,7 +256,8 @@ class RemoteVolume(Device):
                 self._answered.wake()
         if journal.owed:
             journal.supersede(request.ranges())
-        return reply
+        if request.flags & Flag.FUA:
+            self._note_flush(reply, before, own=1)
 
     async def _flush(self) -> None:
         await self._flushes.join()
@@ -267,6 +278,8 @@ class RemoteVolume(Device):
         try:
             while self._journal.unanswered:
                 await self._answered.wait()
+            if any(request.op == Op.TRIM for request in self._journal.owed):
+                self.on_doubt()  # it has been read as zeros, which the disk need not make it
             return await self.attachment.repay()
         finally:
             self._repaying = False
@@ -274,16 +287,19 @@ class RemoteVolume(Device):
 
     async def _sync(self) -> None:
         """Makes durable what the target has, unless we know that it is."""
-        journal, history = self._journal, self._history
-        if len(journal) or self._failures != self._failures_flushed or self.attachment.ended:
-            begun = journal.recorded, history.begun - history.running, self._failures
-            self._note_flush(await self.attachment.call(Request(Op.FLUSH)), *begun)
+        if len(self._journal) or self._unconfirmed != self._confirmed or self.attachment.ended:
+            before = self._progress()
+            self._note_flush(await self.attachment.call(Request(Op.FLUSH)), before)
 
-    def _note_flush(self, reply: Frame, recorded: int, changes: int, failures: int) -> None:
-        """The numbers say how many of each it has covered."""
-        self._failures_flushed = max(self._failures_flushed, failures)
-        self._history.note_flush(reply, changes)
-        self._journal.forget(recorded)
+    def _progress(self) -> _Progress:
+        history = self._history
+        return _Progress(self._journal.recorded, history.begun - history.running, self._unconfirmed)
+
+    def _note_flush(self, reply: Frame, covered: _Progress, own: int = 0) -> None:
+        """`own` is 1 if a change has carried the flush."""
+        self._confirmed = max(self._confirmed, covered.unconfirmed)
+        self._history.note_flush(reply, covered.changes + own)
+        self._journal.forget(covered.recorded)
 
     async def _release(self) -> None:
         for journal in list(self._journal.space.holders):

@@ -122,3 +122,20 @@ def test_a_client_that_leaves_takes_no_error_away_from_another(lab):
         eventually(lambda: succeeds(staying.flush))
     target.kill()
     assert disk.stored("v")[HOLE] == PAGE
+
+
+def test_a_page_that_lies_and_is_dirty_again_is_dropped_too(lab):
+    """The kernel drops only clean pages, and the others keep it from cleaning this one in time."""
+    path = (disk := ThinDisk(lab)).volume("v", 24 * MIB)
+    target, last = lab.target(pool=disk.folder), 20 * MIB
+    with Client(lab.export(target.uri("v"), "--cache", "none").uri) as client:
+        disk.fail()
+        client.write(last, PAGE[::-1])
+        write_back(path)
+        disk.mend()
+        client.write(0, b"w" * 16 * MIB)
+        client.write(last, PAGE)
+        client.read(0, 1)
+        client.flush()
+    target.kill()
+    assert disk.stored("v")[last:].startswith(PAGE)

@@ -54,8 +54,8 @@ def backup(lab):
     return path
 
 
-def require_fenced(export, client, why):
-    assert not (succeeds(client.write, 0, b"late") and succeeds(client.flush))
+def require_fenced(export, client, why, data=b"late"):
+    assert not (succeeds(client.write, 0, data) and succeeds(client.flush))
     assert not succeeds(client.read, 0, 4)
     assert export.status()["state"] == "fenced"
     assert re.search(why, export.log), export.log
@@ -110,6 +110,16 @@ def test_no_flush_succeeds_once_an_open_volume_is_meddled_with(lab, backup, medd
     assert stranger == (path.exists() and path.read_bytes())
 
 
+@pytest.mark.parametrize("cache", ["writeback", "writethrough"])
+def test_a_write_that_equals_the_cache_is_not_flushed_onto_a_restored_file(lab, backup, cache):
+    export = lab.export(lab.target().uri("v"), "--cache", cache)
+    with Client(export.uri) as client:
+        client.write(0, b"flushed")
+        client.flush()
+        restore(lab.pool / "v", backup)
+        require_fenced(export, client, "another program has changed v", b"flushed")
+
+
 def test_new_rights_and_another_name_fence_nobody(lab):
     lab.volume("v", MIB)
     target, path = lab.target(), lab.pool / "v"
@@ -140,7 +150,8 @@ def test_a_reader_does_not_resume_on_a_restored_file(lab, backup):
     ("what", "why"),
     [("its twin", "leads to another disk"), ("dd", "another program has changed db")],
 )
-def test_a_writer_does_not_resume_on_another_disk_or_one_that_was_written(lab, what, why):
+@pytest.mark.parametrize("end", [signal.SIGTERM, signal.SIGKILL], ids=["stopped", "killed"])
+def test_a_writer_does_not_resume_on_another_disk_or_one_that_was_written(lab, what, why, end):
     disk, link = lab.loop_device(bytes(MIB)), lab.dir / "sdb"
     link.symlink_to(disk)
     target = lab.target("--device", f"db={link}")
@@ -148,7 +159,8 @@ def test_a_writer_does_not_resume_on_another_disk_or_one_that_was_written(lab, w
     with Client(export.uri) as client:
         client.write(0, b"flushed")
         client.flush()
-        assert target.stop() == 0
+        target.signal(end)
+        target.wait()
         if what == "dd":
             run("dd", "if=/dev/urandom", f"of={disk}", "count=1")
         else:

@@ -29,6 +29,7 @@ class PoolDisk(Disk):
         self.failures = self.failures_heard = 0
         self.on_write = lambda offset, data: None
         self._earlier_times = [(1, 1)]
+        self._dirty_again = set()
 
     # Faults.
 
@@ -68,11 +69,12 @@ class PoolDisk(Disk):
     # What the target does.
 
     def drop_cache(self):
-        """Only pages that the kernel calls clean go, and those that lie always are."""
-        while self.lying:
-            self._drop(self.lying.pop())
+        """Only pages that the kernel calls clean go."""
+        for number in sorted(self.lying - self._dirty_again):
+            self._drop(number)
 
     def sync(self, version):
+        self._dirty_again.clear()
         if "flush" in self.failing:
             self.fail_writeback()
             self.failures_heard = self.failures
@@ -123,6 +125,7 @@ class PoolDisk(Disk):
             raise _RefusedError(NoSpaceError(f"there is no room for {self.name}"))
         self.bad.discard(number)
         if number in self.lying:
+            self._dirty_again.add(number)
             self._touch()
             self.content[offset : offset + len(data)] = data
         else:

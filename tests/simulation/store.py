@@ -178,12 +178,10 @@ class _Volume(StoredVolume):
         await self._pool.gate("epoch", False)
         with suppress(PowerCutError):
             device.require_power()
-            if not flushed:
-                device.disk.drop_cache()
             device.disk.sync_times()
             left = self._found._replace(size=device.size, modified_ns=device.modified)
             if self._pool.epochs[device.name].token == epoch.token:
-                self._pool.epochs[device.name] = epoch._replace(left=left)
+                self._pool.epochs[device.name] = epoch._replace(left=left, flushed=flushed)
         await device.abandon()
 
     def identity(self):

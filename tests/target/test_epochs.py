@@ -15,7 +15,7 @@ SAMPLE = Path(__file__).with_name("epoch-v1.bin")
 WITH_TAIL = Path(__file__).with_name("epoch-v1-tail-v1.bin")
 EPOCH = Epoch(bytes(range(16)), bytes(range(16, 32)))
 LEFT = Identity(4096, "12", 34, modified_ns=1_700_000_001 * 10**9, changed_ns=1_700_000_000 * 10**9)
-ENDED = EPOCH._replace(held=True, left=LEFT)
+ENDED = EPOCH._replace(held=True, left=LEFT, flushed=True)
 
 
 def record(version):

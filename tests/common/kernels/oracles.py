@@ -147,10 +147,10 @@ class ShelfModel:
         """What comes while it runs is not covered."""
         flush, covered, self.written = lib.shelf_begin_flush(self.shelf), self.written, set()
         self.write()
-        lib.shelf_end_flush(self.shelf, flush)
+        lib.shelf_end_flush(self.shelf, flush, drained := bool(self.rng.randrange(3)))
         if self.comparing:
             self.tentative = set()
-        else:
+        if not (self.comparing and drained):
             self.written |= covered
 
     def widen(self):
