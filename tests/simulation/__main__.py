@@ -27,7 +27,7 @@ def main():
             faults += run_schedule(seed).faults
         except Exception as error:
             failures += 1
-            print(f"seed {seed}: {error!r}", flush=True)
+            print(f"seed {seed}: {error!r} {error.__cause__ or ''}", flush=True)
     print(f"{failures} of {arguments.count} schedules failed; faults: {dict(faults)}")
     return bool(failures)
 

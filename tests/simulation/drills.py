@@ -6,7 +6,7 @@ Each gets a volume that is flushed.
 import asyncio
 from contextlib import suppress
 
-from bassline.common.errors import BusyError, FencedError, NoSpaceError
+from bassline.common.errors import BusyError, FencedError, NoSpaceError, StorageError
 from bassline.common.limits import LOGIN_SECONDS
 from tests.simulation.clients import FIXED, STAGE
 from tests.simulation.disk import PAGE
@@ -19,9 +19,8 @@ class Drills:
 
     async def run_one(self):
         """Gives its name."""
-        drill = self._rng.choice(
-            [self.bad_block, self.tight_pool, self.full_pool, self.newcomer, self.replaced]
-        )
+        disk_faults = [self.dropped_pages, self.bad_block, self.tight_pool, self.full_pool]
+        drill = self._rng.choice([*disk_faults, self.newcomer, self.replaced])
         await drill()
         return drill.__name__.replace("_", " ")
 
@@ -47,6 +46,17 @@ class Drills:
     async def _check_all(self):
         await self._volume.check_flush(self._volume.device.size)
         await self._volume.check_read(0, self._volume.device.size)
+
+    async def dropped_pages(self):
+        """What the kernel has failed to write is neither misread nor lost."""
+        for offset in self._pages(3):
+            await self._fill(offset)
+        await self._volume.device.origin()
+        self._disk.fail_writeback()
+        await self._volume.check_read(0, self._volume.device.size)
+        with suppress(StorageError):  # the flush that brings the news
+            await self._volume.device.flush()
+        await self._check_all()
 
     async def bad_block(self):
         """A write of all of a bad block mends it, however little of it differs."""

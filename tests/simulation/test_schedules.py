@@ -6,12 +6,18 @@ import sys
 
 import pytest
 
+from bassline.common.errors import BasslineError
+from bassline.common.identity import Identity
 from bassline.initiator.cache.device import CachedDevice
+from bassline.initiator.cache.pages import Shelf
+from bassline.initiator.remote import volume
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.volume import RemoteVolume
+from bassline.target.leases import Leases
+from tests.simulation import store
 from tests.simulation.schedule import run_schedule
 
-_BATCH = 50
+_SEEDS, _BATCH = 250, 50
 
 
 @pytest.fixture(autouse=True)
@@ -19,11 +25,12 @@ def _without_logs(caplog):
     caplog.set_level(logging.CRITICAL, "bassline")
 
 
-@pytest.mark.parametrize("first", range(0, 250, _BATCH))
+@pytest.mark.parametrize("first", range(0, _SEEDS, _BATCH))
 def test_no_fault_loses_a_flush_or_spoils_a_read(first):
     outcomes = [run_schedule(seed) for seed in range(first, first + _BATCH)]
     struck = {kind for outcome in outcomes for kind in outcome.faults}
     assert struck >= {"power loss", "kill", "cut", "silence", "damage", "failing flush"}
+    assert struck >= {"failing write-back", "full pool", "bad blocks", "drill: replaced"}
 
 
 @pytest.mark.parametrize("method", ["_reads_around", "_writes_around"])
@@ -43,24 +50,50 @@ def test_a_seed_replays_exactly():
         assert run_schedule(seed) == run_schedule(seed)
 
 
-@pytest.mark.parametrize(
-    ("kind", "method"), [(Attachment, "_resend"), (RemoteVolume, "_flush_journal")]
-)
-def test_the_simulation_fails_without(kind, method, monkeypatch):
-    async def do_nothing(*_):
-        pass
+async def _do_nothing(*_, **__):
+    pass
 
-    monkeypatch.setattr(kind, method, do_nothing)
+
+async def _resend_in_order(self, connection):
+    for request in self.journal:
+        await self._send(connection, request)
+
+
+async def _recover_blindly(self, *, suspect):
+    await self.device.flush_afresh()
+
+
+# What is taken away, what stands in for it, and what the simulation then finds.
+_SAFEGUARDS = {
+    "resending": (Attachment, "_resend", _do_nothing, "wrong byte"),
+    "flushing": (RemoteVolume, "_flush_journal", _do_nothing, "wrong byte"),
+    "dropping the page cache": (store._Volume, "recover", _recover_blindly, "wrong byte"),
+    "asking after a read": (store._Volume, "loss", lambda _: None, "wrong byte"),
+    "the net effect": (Attachment, "_resend", _resend_in_order, "older bytes were written"),
+    "reading what is owed": (volume, "patch", lambda _, __, data: _give(data), "wrong byte"),
+    "whole blocks": (Shelf, "widen", lambda *_: False, "cannot patch a bad block"),
+    "the identity": (Identity, "difference", lambda *_: None, "resumed on another volume"),
+    "the grace period": (Leases, "begin_grace", lambda _: None, "a newcomer has taken"),
+}
+
+
+async def _give(value):
+    return value
+
+
+@pytest.mark.parametrize("safeguard", _SAFEGUARDS)
+def test_the_simulation_fails_without(safeguard, monkeypatch):
+    *replacement, finding = _SAFEGUARDS[safeguard]
+    monkeypatch.setattr(*replacement)
     # A schedule that fails leaves requests half-way, and they complain when they are collected.
     monkeypatch.setattr(sys, "unraisablehook", lambda _: None)
-    assert "wrong byte" in _first_failure()
+    assert any(finding in _failure_of(seed) for seed in range(_SEEDS))
     gc.collect()
 
 
-def _first_failure():
+def _failure_of(seed):
     try:
-        for seed in range(_BATCH):
-            run_schedule(seed)
-    except AssertionError as error:
-        return str(error)
-    return "none"
+        run_schedule(seed)
+    except (AssertionError, BasslineError) as error:
+        return f"{error} {error.__cause__}"
+    return ""
