@@ -29,6 +29,10 @@ class Identity(NamedTuple):
     """That time as of the last flush. Its user can make up for the loss of later changes."""
     changed_ns: int | None = None
     """For a file: its ctime, which no program can set back."""
+    shortened_to: int | None = None
+    """For an image that another program cut short under its last writer: to what size."""
+    size_before_lock: int | None = None
+    """For an image that another program has locked since its last writer: its size until then."""
 
     @classmethod
     def read(cls, message: Message) -> Self:
@@ -49,10 +53,18 @@ class Identity(NamedTuple):
             return AlteredError(f"{name} now leads to another disk")
         if not self._allows_size(found):
             return resized(name, self.size, found.size)
+        if found.shortened_to is not None:
+            return AlteredError(f"another program has cut {name} to {found.shortened_to} bytes")
         if self._was_restored(found):
             return AlteredError(f"{name} has been restored from an older copy")
         if _is_later(found.modified_ns, self.modified_ns) or self._was_written(found):
             return overwritten(name)
+        # Growing an image takes its lock too, and nothing tells what else was done under that.
+        if found.size_before_lock is not None and not _is_later(found.size, found.size_before_lock):
+            return AlteredError(
+                f"another program has locked {name} in the meantime, "
+                "and may have written to it, cut it short or rolled it back"
+            )
         return None
 
     def _is_same_medium(self, found: "Identity") -> bool:

@@ -12,12 +12,14 @@ Invariants:
   flush. Any other may have been told of a failed sync, which nobody is then told again.
 - Whoever resumes finds the very volume that it left, or is fenced.
 - For a while after the target's start, a volume whose writer had not let go is kept for that one.
+  Where targets share a store, all of them also keep it for a while after that writer's has stopped.
 """
 
 import asyncio
 import logging
 import math
 import secrets
+import time
 from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
@@ -224,20 +226,20 @@ class Leases:
     async def _vacate(self, seat: _Seat, holder: Holder, name: str) -> None:
         """Refuses to let a volume be removed or renamed that someone has, or is coming back to."""
         await self._clear(seat, holder, application := Application(name, writable=True, token=b""))
-        epoch = NEVER_WRITTEN
-        if self._grace_left() > 0:
+        epoch, stopped_ns = NEVER_WRITTEN, None
+        if self._grace_left() > 0 or self.store.identity is not None:
             with suppress(BasslineError):  # the request itself will say what is wrong
                 volume = await self.store.open(name, writable=False)
                 async with volume.device:
-                    epoch = await volume.read_epoch()
-        self._require_not_kept(application, epoch)
+                    epoch, stopped_ns = await volume.read_epoch(), volume.stopped_ns
+        self._require_not_kept(application, epoch, stopped_ns)
 
     async def _begin_epoch(
         self, volume: StoredVolume, holder: Holder, application: Application
     ) -> Epoch:
         epoch = await volume.read_epoch()
         if application.resume is None:
-            self._require_not_kept(application, epoch)
+            self._require_not_kept(application, epoch, volume.stopped_ns)
         else:
             _require_as_left(application, application.resume, epoch, volume.identity())
         suspect = not epoch.flushed and epoch.writer != NEVER_WRITTEN.writer
@@ -261,14 +263,21 @@ class Leases:
     def _grace_left(self) -> float:
         return self._grace_ends - asyncio.get_running_loop().time()
 
-    def _require_not_kept(self, application: Application, epoch: Epoch) -> None:
+    def _require_not_kept(
+        self, application: Application, epoch: Epoch, stopped_ns: int | None
+    ) -> None:
         if not epoch.held or application.force or epoch.writer == application.token:
             return
-        if (seconds := math.ceil(self._grace_left())) > 0:
+        left, why = self._grace_left(), "the target has just started, and keeps"
+        if left <= 0 and stopped_ns is not None:
+            # Without abs(), a clock that is an hour ahead would keep the volume for an hour.
+            left = GRACE_SECONDS - abs(time.time_ns() - stopped_ns) / 1e9
+            why = "another target has just stopped, so this one keeps"
+        if (seconds := math.ceil(left)) > 0:
             can_force = application.writable and application.token
             raise BusyError(
-                f"the target has just started, and keeps {application.name} for the writer that "
-                f"had it; try again in {seconds} s{', or use --force' if can_force else ''}"
+                f"{why} {application.name} for the writer that had it; "
+                f"try again in {seconds} s{', or use --force' if can_force else ''}"
             )
 
 
@@ -278,8 +287,8 @@ def _require_as_left(
     """Fences an applicant that resumes, unless nothing but itself has touched the volume."""
     name, known = application.name, resume.identity
     # Another file has another record, so this comes first to give the true reason.
-    medium = Identity(None, known.medium, known.generation, known.attachment)
-    if (difference := medium.difference(found, name)) is not None:
+    before, now = (Identity(None, i.medium, i.generation, i.attachment) for i in (known, found))
+    if (difference := before.difference(now, name)) is not None:
         raise difference
     if not application.follows(epoch):
         raise another_writer(name)

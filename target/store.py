@@ -91,6 +91,8 @@ class StoredVolume(ABC):
     """If the volume is read-only and in the page cache: a file that holds exactly its bytes."""
     prompt = False
     """Whether `modified_ns` covers each change as it returns, and not only a flush later."""
+    stopped_ns: int | None = None
+    """If targets share the store: when the last writer's target stopped, by that one's clock."""
     on_revoked: Callable[[LinkError], None] = staticmethod(lambda why: None)
     """A store that targets share calls it when this one must let go of the volume at once.
 
