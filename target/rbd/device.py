@@ -8,9 +8,9 @@ from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent
 from bassline.common.eager import run_all
-from bassline.common.errors import UnsupportedError
+from bassline.common.errors import NoSpaceError, UnsupportedError
 from bassline.common.layer import Layer
-from bassline.common.limits import KIB, MAX_VOLUME_SIZE
+from bassline.common.limits import KIB, MAX_VOLUME_SIZE, MIB
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer, Segments, chunks
 from bassline.target.rbd.image import Image
@@ -63,10 +63,42 @@ class ImageDevice(Device):
         return start, span
 
     async def _write(self, offset: int, data: Buffer) -> None:
-        await self._transfers.write([(offset, data)])
+        try:
+            await self._transfers.write([(offset, data)])
+        except NoSpaceError:
+            await self._write_what_fits(Segments.spanning(offset, len(data)), data)
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        await _transfer(segments, data, self._transfers.write, self._write_group)
+        try:
+            await _transfer(segments, data, self._transfers.write, self._write_group)
+        except NoSpaceError:
+            await self._write_what_fits(segments, data)
+
+    async def _write_what_fits(self, segments: Segments, data: Buffer) -> None:
+        """Writes every block that needs no room. Its error lists the others.
+
+        A full pool refuses what would make an object longer. So within a stripe unit, the blocks
+        after one that is refused need not be tried.
+        """
+
+        async def write_until_refused(blocks: _Group) -> None:
+            for number, block in enumerate(blocks):
+                try:
+                    await self._transfers.write([block])
+                except NoSpaceError as error:
+                    refusals.append(error)
+                    failed.extend((offset, len(part)) for offset, part in blocks[number:])
+                    return
+
+        refusals: list[NoSpaceError] = []
+        failed: list[tuple[int, int]] = []
+        units: dict[int, _Group] = {}
+        for offset, part in _blocks(segments, data):
+            units.setdefault(offset // self._image.stripe_unit, []).append((offset, part))
+        await run_all(map(write_until_refused, units.values()), min(len(units), _SPANS_AT_ONCE))
+        if refusals:
+            refusals[0].failed = Segments.of(sorted(failed)).table
+            raise refusals[0]
 
     async def _write_group(self, group: _Group) -> None:
         """It writes the bytes between the segments back, so nothing else may be changing them."""
@@ -91,10 +123,27 @@ class ImageDevice(Device):
         """They meet between objects, since only an object that is zeroed whole is removed."""
         first = start - start % step
         zeros = (
-            self._transfers.zero(begin := max(at, start), at + size - begin, allocate)
+            self._zero_step(begin := max(at, start), at + size - begin, allocate)
             for at, size in chunks(first, end - first, step)
         )
         await run_all(zeros, _ZEROS_AT_ONCE)
+
+    async def _zero_step(self, offset: int, length: int, allocate: bool) -> None:
+        """librbd zeroes an object's end by truncating it, which lengthens one that is shorter.
+
+        A full pool refuses that, although there was nothing to zero.
+        """
+        try:
+            await self._transfers.zero(offset, length, allocate)
+        except NoSpaceError:
+            if allocate or not await self._is_zero(offset, length):
+                raise
+
+    async def _is_zero(self, offset: int, length: int) -> bool:
+        for at, size in chunks(offset, length, MIB):
+            if bytes(await self._read(at, size)) != bytes(size):
+                return False
+        return True
 
     async def _trim(self, offset: int, length: int) -> None:
         await self._zero(offset, length, False, False)
@@ -140,6 +189,14 @@ async def _transfer(
     starts = range(0, len(lone), _BATCH)
     jobs = chain((for_lone(lone[at : at + _BATCH]) for at in starts), map(for_group, groups))
     await run_all(jobs, min(len(starts) + len(groups), DEPTH))
+
+
+def _blocks(segments: Segments, data: Buffer) -> Iterator[tuple[int, memoryview]]:
+    for offset, part in segments.with_data(data):
+        while part:
+            length = min(len(part), _BLOCK - offset % _BLOCK)
+            yield offset, part[:length]
+            offset, part = offset + length, part[length:]
 
 
 def _groups(segments: Segments, data: Buffer) -> Iterator[_Group]:

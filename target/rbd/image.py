@@ -8,7 +8,7 @@ an image that is watched is examined again whenever its header changes.
 
 import errno
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Self, TypeVar, TypeVarTuple
 
 from bassline.common.disk.threads import blocking
@@ -34,6 +34,8 @@ _watched: dict[int, "Image"] = {}
 def _notice(key: Any) -> None:
     """On a thread of Ceph's."""
     image = _watched[int(ffi.cast("uintptr_t", key))]
+    with suppress(OSError):
+        image.measure()
     with suppress(RuntimeError):  # the loop has closed
         image.client.loop.call_soon_threadsafe(lambda: launch(image.examine_again()))
 
@@ -45,16 +47,25 @@ class Image:
     def __init__(self, client: Client, image_id: str, title: str) -> None:
         self.client, self.id, self.title = client, image_id, title
         self.handle = ffi.NULL
-        self.size = self.object_size = 0
+        self.size = self.object_size = self.stripe_unit = 0
+        self.latest_size = 0
+        """With what other programs have added since the opening."""
+        self.shortened_to: int | None = None
+        """The size to which another program has cut it, even if that has grown it again."""
         self.managed = False
         """Whether it has RBD's exclusive-lock feature."""
         self.mapped = False
         """Whether one read tells which of its objects exist."""
         self.modify_timestamp = 0
         """RBD's own, in nanoseconds, as of the opening."""
+        self.around_close: Callable[[], AbstractContextManager[None]] = nullcontext
+        """It runs on the thread that closes the image, so even after the client is lost."""
         self.on_close: Callable[[], None] = lambda: None
+        self.on_header_changed: Callable[[], object] = lambda: None
         self.on_altered: Callable[[str], object] = lambda how: None
         """Another program has shortened it, or changed the kind of its lock."""
+        self._least_size = 0
+        """What its own calls can have made of the size."""
         self._watch = ffi.new("uint64_t *")
         self._sizing = RangeLock()
         """Held alone while the size is being set, and shared by the calls that depend on it."""
@@ -116,9 +127,16 @@ class Image:
         await self._call("write the metadata of", write)
 
     async def resize(self, size: int) -> None:
+        """On a full pool, only a cut between objects is tried.
+
+        librbd would fail another cut half-way, and grow the image at the price of its object map.
+        """
         async with self._sizing.exclusive(0, 1):
+            if size > self.size or size % self.object_size or self.stripe_unit != self.object_size:
+                await self._call("resize", self.client.pool.require_room)
+            self._least_size = min(self.size, size)
             await self._call("resize", lambda: checked_size(ceph().rbd_resize(self.handle, size)))
-            self.size = size
+            self.size = self._least_size = size
 
     async def data_runs(self, offset: int, length: int) -> list[list[int]]:
         """The start and end of each run of objects that it or a parent has, in order."""
@@ -126,6 +144,7 @@ class Image:
             return await self._call("map", self._data_runs, offset, length)
 
     async def examine_again(self) -> None:
+        self.on_header_changed()
         with suppress(BasslineError):  # the requests on it then fail as well
             async with self._sizing.shared(0, 1):
                 if self.handle and (how := await self._call("examine", self._alteration)):
@@ -155,6 +174,13 @@ class Image:
 
     # These run on a thread.
 
+    def measure(self) -> None:
+        """Whoever resizes the image waits for this notice, so no size goes unseen."""
+        least = self._least_size
+        self.latest_size = size = self.client.pool.size(self.id)
+        if size < min(least, self._least_size):
+            self.shortened_to = size
+
     def _open(self, watched: bool) -> None:
         lib, handle = ceph(), ffi.new("void **")
         open_ = lib.rbd_open_by_id if watched else lib.rbd_open_by_id_read_only
@@ -172,19 +198,24 @@ class Image:
         self.modify_timestamp = time.seconds * 1_000_000_000 + time.fraction
         checked(lib.rbd_stat(self.handle, info := ffi.new("image_info *"), ffi.sizeof(info[0])))
         self.size, self.object_size = info.size, info.object_size
+        self.latest_size = self._least_size = info.size
+        checked(lib.rbd_get_stripe_unit(self.handle, unit := ffi.new("uint64_t *")))
+        self.stripe_unit = unit[0]
 
     def _let_go(self, handle: Any) -> None:
         if id(self) in _watched:
             ceph().rbd_update_unwatch(handle, self._watch[0])  # waits for a notice that is running
             del _watched[id(self)]
-        checked(ceph().rbd_close(handle))
+        with self.around_close():
+            checked(ceph().rbd_close(handle))
 
     def _alteration(self) -> str | None:
         checked(ceph().rbd_get_features(self.handle, features := ffi.new("uint64_t *")))
         if bool(features[0] & EXCLUSIVE_LOCK) != self.managed:
             return f"turned exclusive-lock {'off' if self.managed else 'on'} for {self.title}"
         checked(ceph().rbd_get_size(self.handle, size := ffi.new("uint64_t *")))
-        return f"made {self.title} shorter" if size[0] < self.size else None
+        is_shorter = size[0] < self.size or self.shortened_to is not None
+        return f"made {self.title} shorter" if is_shorter else None
 
     def _acquire(self) -> bool:
         result = ceph().rbd_lock_acquire(self.handle, 0)

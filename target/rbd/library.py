@@ -32,8 +32,16 @@ int64_t rados_ioctx_get_id(void *io);
 void rados_set_pool_full_try(void *io);
 int rados_read(void *io, const char *object, char *into, size_t room, uint64_t offset);
 int rados_write_full(void *io, const char *object, const char *data, size_t length);
+int rados_append(void *io, const char *object, const char *data, size_t length);
 int rados_exec(void *io, const char *object, const char *kind, const char *method,
     const char *input, size_t length, char *output, size_t room);
+void *rados_create_write_op(void);
+void rados_release_write_op(void *operation);
+void rados_write_op_omap_cmp(void *operation, const char *key, uint8_t comparison,
+    const char *value, size_t length, int *result);
+void rados_write_op_exec(void *operation, const char *kind, const char *method,
+    const char *input, size_t length, int *result);
+int rados_write_op_operate(void *operation, void *io, const char *object, void *time, int flags);
 int rados_remove(void *io, const char *object);
 int rados_lock_exclusive(void *io, const char *object, const char *name, const char *cookie,
     const char *description, clock_value *duration, uint8_t flags);
@@ -71,6 +79,7 @@ int rbd_update_watch(void *image, uint64_t *watch, void (*notice)(void *), void 
 int rbd_update_unwatch(void *image, uint64_t watch);
 int rbd_get_size(void *image, uint64_t *size);
 int rbd_stat(void *image, image_info *info, size_t room);
+int rbd_get_stripe_unit(void *image, uint64_t *unit);
 int rbd_get_features(void *image, uint64_t *features);
 int rbd_get_flags(void *image, uint64_t *flags);
 int rbd_get_modify_timestamp(void *image, clock_value *time);

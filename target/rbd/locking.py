@@ -27,8 +27,9 @@ from bassline.common.errors import BasslineError, BusyError, LinkError, Unsuppor
 from bassline.target.rbd import records
 from bassline.target.rbd.client import BEAT_SECONDS, Client, holding
 from bassline.target.rbd.image import Image
-from bassline.target.rbd.pool import Lock, Locker, LockState, header_of
+from bassline.target.rbd.pool import Lock, Locker, LockState, lock_of
 from bassline.target.rbd.records import Record
+from bassline.target.rbd.seal import Seal, new_tag
 from bassline.target.store import Application, another_writer, refusal
 
 T = TypeVar("T")
@@ -39,10 +40,6 @@ _TURN_SECONDS = 3.0
 # Blocklisting costs a target all of its volumes, so it first gets this long to hand one over.
 _HAND_OVER_SECONDS = 3 * BEAT_SECONDS
 POLL_SECONDS = 0.05
-
-
-def lock_of(image_id: str) -> Lock:
-    return Lock(header_of(image_id), "rbd_lock")
 
 
 def describe(locker: Locker) -> str:
@@ -73,6 +70,7 @@ class Hold:
         digest = hashlib.sha256(application.token or secrets.token_bytes(16))
         self._applicant = f"{_OURS}{digest.hexdigest()[:16]} "
         self._cookie = self._applicant + secrets.token_hex(8)
+        self.seal = Seal(client.pool, image_id, self._cookie)
         self._image: Image | None = None
         self._locked = self._announced = False
         self._holding = ""
@@ -116,10 +114,10 @@ class Hold:
         return Record.decode(stored, self.image_id)
 
     async def end_opening(self) -> None:
-        """Call it once the record names the applicant."""
+        """Call it once the record names the applicant. That mends the seal."""
         if self._announced:
-            await self._call(self.client.pool.unlock, self._openings, self._cookie)
-            self._announced = False
+            await self._call(self.seal.renew)
+            await self._withdraw()
 
     async def release(self) -> None:
         """It never raises."""
@@ -128,17 +126,40 @@ class Hold:
             await image.close()
         try:
             await self._unlock()
-            await self.end_opening()
+            await self._withdraw()
+            await self._finish_seal()
         except BasslineError as error:  # others can break the lock once this client is dead
             self.client.lose(str(error))
         if self.client.holdings.get(self._holding) == self._revoke:
             del self.client.holdings[self._holding]
 
+    async def give_up(self, alteration: str) -> None:
+        """Revokes the volume, and gives the client up too if the volume does not close.
+
+        librbd never answers a write past the new end, or one that needs the new kind of lock.
+        Only a new client gets past such a write, by blocklisting this one for the lock that it has.
+        """
+        self._revoke(LinkError(why := f"another program has {alteration}"))
+        await asyncio.sleep(_HAND_OVER_SECONDS)
+        if self.client.holdings.get(self._holding) == self._revoke:
+            with suppress(BasslineError):
+                if any(each.client == self.client.name for each in (await self._look()).lockers):
+                    self.client.lose(why)
+
+    async def _withdraw(self) -> None:
+        if self._announced:
+            await self._call(self.client.pool.unlock, self._openings, self._cookie)
+            self._announced = False
+
+    async def _finish_seal(self) -> None:
+        if self.seal.is_unfinished:
+            await self._call(self.seal.finish)
+
     async def _open(self, *, watched: bool) -> Image:
         self._image = None
         name = self.application.name
         self._image = await Image.open(self.client, self.image_id, name, watched=watched)
-        self._image.on_altered = lambda how: launch(self._give_up(how))
+        self._image.on_altered = lambda how: launch(self.give_up(how))
         return self._image
 
     async def _take_alone(self, image: Image) -> bool:
@@ -148,6 +169,8 @@ class Hold:
         self._announced, pool = True, self.client.pool
         await self._call(pool.lock, self._openings, self._cookie, 2 * pool.watch_seconds, "")
         await self._take_turn()
+        await self._call(self.seal.examine)
+        image.around_close = self.seal.releasing
         if (await self._look()).lockers or not await image.acquire():
             return False
         for locker in (await self._look()).lockers:
@@ -163,14 +186,18 @@ class Hold:
                 await self._clear(state)
                 continue
             # Whoever locks an image alone overwrites the tag, so an old one vouches for the bytes.
-            kept = state.lockers or state.tag.startswith(_OURS)
-            self.tag = state.tag if kept else _OURS + secrets.token_hex(8)
+            if state.lockers or state.tag.startswith(_OURS):
+                self.tag = state.tag
+            else:
+                await self._call(self.seal.examine)
+                self.tag = new_tag() if self.seal.intact else _OURS + secrets.token_hex(8)
             if await self._take_advisory(self.tag):
                 if not (await self._look(self._turn)).lockers:
                     break
                 await self._unlock()
                 del self.client.holdings[self._holding]
             await asyncio.sleep(POLL_SECONDS)
+        await self._finish_seal()
         for locker in state.lockers:
             if locker.cookie.startswith(self._applicant):
                 self._require_applicant()
@@ -200,9 +227,14 @@ class Hold:
         targets = await client.roll()
         if not self.application.force and (rivals := await self._rivals(lockers, targets)):
             if set(rivals) & set((await self._look()).lockers):  # unless they have just left
-                raise refusal(self.application, list(map(describe, rivals)), state.exclusive)
+                error = refusal(self.application, list(map(describe, rivals)), state.exclusive)
+                if all(rival.client in targets for rival in rivals):
+                    wait = f"{client.pool.watch_seconds:.0f} s"
+                    raise BusyError(f"{error}; if that target has died, try again in {wait}")
+                raise error
             return
         self._require_applicant()
+        await self._call(self.seal.examine)
         asked = {locker for locker in lockers if locker.client in targets - client.barred}
         for locker in asked:
             await client.ask_for(self.image_id, locker)
@@ -250,18 +282,6 @@ class Hold:
         if self.revoked is None:
             self.revoked = why
             self.on_revoked(why)
-
-    async def _give_up(self, alteration: str) -> None:
-        """librbd never answers a write past the new end, or one that needs the new kind of lock.
-
-        Only a new client gets past such a write, by blocklisting this one for the lock that it has.
-        """
-        self._revoke(LinkError(why := f"another program has {alteration}"))
-        await asyncio.sleep(_HAND_OVER_SECONDS)
-        if self.client.holdings.get(self._holding) == self._revoke:
-            with suppress(BasslineError):
-                if any(each.client == self.client.name for each in (await self._look()).lockers):
-                    self.client.lose(why)
 
     async def _look(self, lock: Lock | None = None) -> LockState:
         return await self._call(self.client.pool.look_at, lock or self._lock)

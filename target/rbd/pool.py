@@ -13,8 +13,10 @@ from bassline.target.rbd.library import ceph, checked, ffi, from_c, text, to_c
 
 EXCLUSIVE_LOCK = 1 << 2
 _OPTION_FORMAT, _OPTION_FEATURES_SET = 0, 8
-_MAY_RENEW = 1
+_MAY_RENEW = _EQUAL = 1
+_NO_SNAPSHOT = (1 << 64) - 2
 _SMALL_OBJECT = 32768
+_PROBE = b"bassline_room"
 
 
 class Lock(NamedTuple):
@@ -94,6 +96,12 @@ class Pool:
     def write(self, name: str, data: bytes) -> None:
         checked(ceph().rados_write_full(self.io, to_c(name), data, len(data)))
 
+    def require_room(self) -> None:
+        """Fails if the pool is full, which it learns by making an object and removing it."""
+        checked(ceph().rados_append(self.io, _PROBE, b"?", 1))
+        with suppress(FileNotFoundError):
+            checked(ceph().rados_remove(self.io, _PROBE))
+
     # Locks.
 
     def lock(self, lock: Lock, cookie: str, seconds: float = 0, tag: str | None = None) -> bool:
@@ -149,9 +157,34 @@ class Pool:
         """As rbd_metadata_get(), without the milliseconds that opening the image would take."""
         return self._look_up(header_of(image_id), b"metadata_get", key)
 
+    def replace_metadata(self, image_id: str, key: str, old: str, new: str) -> None:
+        """Sets a value if it is still `old`, in one step.
+
+        rbd_metadata_set() would wait for every watcher, and get past a lock that has been lost.
+        """
+        lib, expected = ceph(), to_c(old)
+        request = (1).to_bytes(4, "little") + _counted(key) + _counted(new)
+        operation = lib.rados_create_write_op()
+        try:
+            entry = to_c(f"metadata_{key}")
+            lib.rados_write_op_omap_cmp(operation, entry, _EQUAL, expected, len(expected), ffi.NULL)
+            call = b"rbd", b"metadata_set", request, len(request)
+            lib.rados_write_op_exec(operation, *call, ffi.NULL)
+            header = to_c(header_of(image_id))
+            checked(lib.rados_write_op_operate(operation, self.io, header, ffi.NULL, 0))
+        finally:
+            lib.rados_release_write_op(operation)
+
+    def size(self, image_id: str) -> int:
+        """From its header. The answer is the objects' order, in one byte, and then the size."""
+        request, into = _NO_SNAPSHOT.to_bytes(8, "little"), ffi.new("char[9]")
+        call = to_c(header_of(image_id)), b"rbd", b"get_size"
+        checked(ceph().rados_exec(self.io, *call, request, len(request), into, len(into)))
+        return int.from_bytes(ffi.buffer(into)[1:], "little")
+
     def _look_up(self, name: str, method: bytes, key: str) -> str:
         """Calls a method of the OSDs' `rbd` class. A string goes each way, after its length."""
-        request = len(to_c(key)).to_bytes(4, "little") + to_c(key)
+        request = _counted(key)
         into, call = ffi.new("char[]", _SMALL_OBJECT), (to_c(name), b"rbd", method)
         length = ceph().rados_exec(self.io, *call, request, len(request), into, len(into))
         return "" if length == -errno.ENOENT else from_c(ffi.buffer(into, checked(length))[4:])
@@ -189,6 +222,14 @@ class Pool:
 
 def header_of(image_id: str) -> str:
     return f"rbd_header.{image_id}"
+
+
+def lock_of(image_id: str) -> Lock:
+    return Lock(header_of(image_id), "rbd_lock")
+
+
+def _counted(string: str) -> bytes:
+    return len(encoded := to_c(string)).to_bytes(4, "little") + encoded
 
 
 def checked_size(result: int) -> None:

@@ -13,6 +13,7 @@ from bassline.target.store import NEVER_WRITTEN, Epoch
 KEY = "bassline.epoch"
 VERSION = 1
 _EPOCH_MAGIC, _SWAP_MAGIC = "BASSEPCH", "BASSSWAP"
+_OPTIONAL = "size", "shortened_to", "stopped_ns"
 
 
 class Record(NamedTuple):
@@ -25,6 +26,12 @@ class Record(NamedTuple):
     """When a writer last made its first change."""
     modify_timestamp: int = 0
     """RBD's own, which only other programs move, as the writer found it."""
+    size: int | None = None
+    """As its target last saw it. Only a target that has the managed lock and seals it gives one."""
+    shortened_to: int | None = None
+    """The size to which another program has cut it under this writer."""
+    stopped_ns: int | None = None
+    """When the target stopped, if the writer still had the volume."""
 
     @classmethod
     def decode(cls, stored: str, image_id: str) -> Self:
@@ -35,7 +42,8 @@ class Record(NamedTuple):
                 tokens = bytes.fromhex(fields["writer"]), bytes.fromhex(fields["epoch"])
                 epoch = Epoch(*tokens, held=fields.get("held") is True)
                 times = int(fields["modified_ns"]), int(fields["modify_timestamp"])
-                return cls(image_id, epoch, str(fields["client"]), *times)
+                later = (int(fields[key]) if key in fields else None for key in _OPTIONAL)
+                return cls._make((image_id, epoch, str(fields["client"]), *times, *later))
         except (ValueError, KeyError, TypeError):
             pass
         token = hashlib.sha256(image_id.encode()).digest()[:16]  # nor a reader of another image
@@ -44,7 +52,8 @@ class Record(NamedTuple):
     def encode(self) -> str:
         tokens = {"writer": self.epoch.writer.hex(), "epoch": self.epoch.token.hex()}
         held = {"held": True} if self.epoch.held else {}
-        return _encode(_EPOCH_MAGIC, self._asdict() | tokens | held)
+        known = {key: value for key, value in self._asdict().items() if value is not None}
+        return _encode(_EPOCH_MAGIC, known | tokens | held)
 
     def epoch_at(self, modify_timestamp: int) -> Epoch:
         """Another program's writes end the writer's turn, as another writer's would."""

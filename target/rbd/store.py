@@ -23,8 +23,9 @@ from bassline.target.rbd.cluster import Cluster
 from bassline.target.rbd.config import Config
 from bassline.target.rbd.image import Image
 from bassline.target.rbd.library import ceph, to_c
-from bassline.target.rbd.locking import Hold, describe, lock_of
+from bassline.target.rbd.locking import Hold, describe
 from bassline.target.rbd.names import image_of, volume_of
+from bassline.target.rbd.pool import lock_of
 from bassline.target.rbd.reservations import reserved
 from bassline.target.rbd.volume import RbdVolume
 from bassline.target.store import Application, Store, StoredVolume, VolumeInfo

@@ -17,9 +17,9 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from bassline.common.disk.swap import SPARE_SUFFIX
 from bassline.common.errors import BusyError, ExistsError
 from bassline.target.rbd.client import Client
-from bassline.target.rbd.locking import POLL_SECONDS, Hold, lock_of
+from bassline.target.rbd.locking import POLL_SECONDS, Hold
 from bassline.target.rbd.names import image_of
-from bassline.target.rbd.pool import Lock, Locker, Pool
+from bassline.target.rbd.pool import Lock, Locker, Pool, lock_of
 from bassline.target.rbd.records import Intent
 
 LOCK = Lock("bassline_swap", "swap")

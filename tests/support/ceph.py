@@ -11,7 +11,7 @@ import subprocess
 import tempfile
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 
 from bassline.target.rbd.config import Config
 from bassline.target.rbd.store import RbdStore
@@ -135,6 +135,32 @@ class Ceph(ExitStack):
         content = copy.read_bytes()
         copy.unlink()
         return content
+
+    @contextmanager
+    def frozen(self):
+        osds = [daemon for name, daemon in self.daemons.items() if name.startswith("osd")]
+        for osd in osds:
+            osd.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            for osd in osds:
+                osd.send_signal(signal.SIGCONT)
+
+    @contextmanager
+    def full(self):
+        """Sets the flag that a quota would, which only a manager can enforce."""
+
+        def is_full():
+            return "full" in self.ask("ceph", "osd", "dump")["pools"][0]["flags_names"].split(",")
+
+        self.run("ceph", "tell", "osd.1", "injectfull", "full")
+        try:
+            eventually(is_full)
+            yield
+        finally:
+            self.run("ceph", "tell", "osd.1", "injectfull", "none")
+            eventually(lambda: not is_full())
 
     def kill_osd(self, number):
         self._kill(f"osd.{number}")

@@ -1,8 +1,6 @@
 """Trouble in the cluster is a pause for initiators, and trouble at the start is one line."""
 
 import asyncio
-import signal
-from contextlib import contextmanager
 
 import pytest
 
@@ -16,32 +14,6 @@ from tests.support.lab import eventually, free_port
 from tests.support.load import under_load
 from tests.support.programs import attempt, refused, run
 from tests.support.served import served
-
-
-@contextmanager
-def frozen(ceph):
-    osds = [daemon for name, daemon in ceph.daemons.items() if name.startswith("osd")]
-    for osd in osds:
-        osd.send_signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        for osd in osds:
-            osd.send_signal(signal.SIGCONT)
-
-
-@contextmanager
-def full(ceph):
-    def is_full():
-        return "full" in ceph.ask("ceph", "osd", "dump")["pools"][0]["flags_names"].split(",")
-
-    ceph.run("ceph", "tell", "osd.1", "injectfull", "full")
-    try:
-        eventually(is_full)
-        yield
-    finally:
-        ceph.run("ceph", "tell", "osd.1", "injectfull", "none")
-        eventually(lambda: not is_full())
 
 
 def blocklist_holder(ceph, image):
@@ -91,7 +63,7 @@ async def test_a_target_that_is_cut_off_drops_its_leases_and_comes_back(ceph, pl
         device = await initiator.open(uri)
         await device.write(0, b"before")
         (connection,) = target.connections
-        with frozen(ceph):
+        with ceph.frozen():
             writing = asyncio.ensure_future(device.write(0, b"during"))
             await asyncio.to_thread(eventually, lambda: connection.failure)
             assert "has not answered" in str(connection.failure)
@@ -103,7 +75,7 @@ def test_a_target_stops_although_the_cluster_is_silent(ceph, place, lab):
     target = ceph.target(lab, place)
     run("bassline", "volume", "create", target.uri("v"), "1M")
     lab.export(target.uri("v"))
-    with frozen(ceph):
+    with ceph.frozen():
         assert target.stop() == 0
 
 
@@ -111,7 +83,7 @@ async def test_a_full_pool_is_an_error_and_can_be_emptied(ceph, store):
     await store.create("v", 8 * MIB)
     async with (await store.open("v", writable=True)).device as device:
         await device.write(0, b"x" * MIB)
-    with full(ceph):
+    with ceph.full():
         volume = await store.open("v", writable=True)
         await volume.write_epoch(NEVER_WRITTEN)
         async with volume.device as device:

@@ -266,7 +266,7 @@ async def test_a_write_past_an_end_that_rbd_has_moved_does_not_hang(ceph, place,
         await stuck
     while True:
         with suppress(LinkError):
-            await writer.at(a)
+            writer = await opening().at(a, force=True)
             break
     with pytest.raises(InvalidError, match="outside"):
         await writer.connection.call(Frame(Op.WRITE, writer.handle, MIB - 1, payload=b"late"))

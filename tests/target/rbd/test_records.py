@@ -19,6 +19,18 @@ def test_version_1_is_read_and_written():
     assert (Intent.decode(SWAP), intent.encode()) == (intent, SWAP)
 
 
+def test_the_keys_that_a_record_may_lack_are_read_and_written():
+    stored = Path(__file__).with_name("epoch-v1-all-keys.json").read_text()
+    record = Record.decode(EPOCH, IMAGE)
+    record = record._replace(
+        epoch=record.epoch._replace(held=True),
+        size=8192,
+        shortened_to=0,
+        stopped_ns=1_700_000_002 * 10**9,
+    )
+    assert (Record.decode(stored, IMAGE), record.encode()) == (record, stored)
+
+
 @pytest.mark.parametrize("stored", ["", "[]", "7", EPOCH[:-9], EPOCH.replace("0101", "zz"), SWAP])
 def test_a_damaged_record_lets_nobody_resume(stored):
     epoch = Record.decode(stored, IMAGE).epoch
