@@ -58,7 +58,7 @@ async def serve(
             stack.enter_context(serving_metrics(metrics, lambda: collect(target)))
         address = Address(*listener.getsockname()[:2])
         if not embedded:  # whose writers end with it, or reach it before anyone else can
-            target.leases.begin_grace()
+            target.leases.admission.begin_grace()
         server = await listen(target, listener, tls)
         log.info("listening on %s%s", address, " with TLS" if tls else "")
         notify("READY=1")

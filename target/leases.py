@@ -1,45 +1,27 @@
-"""Who may use a volume: one writer, or many readers.
+"""Who may use a volume: one writer, or many readers. admission.py adds what its past requires.
 
-Invariants:
-
-- A lease that has ended starts no request, and its volume goes to nobody else until the requests
-  that it had started are over. So a request from a dead connection never lands after a newer one.
-- A writer is recorded durably before it gets its lease. An initiator that comes back can therefore
-  be told, even by a target that has restarted, that someone else has been writing.
-- A writer's lease starts with a flush. All that it reads is then either durable or its own to send
-  again, which is what lets its cache skip the bytes that a write leaves unchanged.
-- The page cache is believed only if the last writer's lease is on record as having ended with a
-  flush. Any other may have been told of a failed sync, which nobody is then told again.
-- Whoever resumes finds the very volume that it left, or is fenced.
-- For a while after the target's start, a volume whose writer had not let go is kept for that one.
-  Where targets share a store, all of them also keep it for a while after that writer's has stopped.
+A lease that has ended starts no request, and its volume goes to nobody else until the requests that
+it had started are over. So a request from a dead connection never lands after a newer one.
 """
 
 import asyncio
 import logging
-import math
-import secrets
-import time
 from collections.abc import AsyncIterator, Callable, Hashable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 from weakref import WeakValueDictionary
 
 from bassline.common.eager import Waiters, detach, launch
-from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError, StorageError
-from bassline.common.identity import Identity
-from bassline.common.limits import GRACE_SECONDS
+from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.target.admission import Admission
 from bassline.target.store import (
-    NEVER_WRITTEN,
     Application,
     Epoch,
-    Resumption,
     Store,
     StoredVolume,
     VolumeInfo,
-    another_writer,
     in_use,
     refusal,
 )
@@ -125,13 +107,7 @@ class Leases:
         self._swaps = 0
         self._swapping = asyncio.Lock()
         """A swap waits at one seat while it holds another, so two at once could deadlock."""
-        self._grace_ends = 0.0
-        self._recovered: set[bytes] = set()
-        """Epochs that were cut short, and whose page cache a reader has since dropped."""
-
-    def begin_grace(self) -> None:
-        """Call it as the target begins to listen."""
-        self._grace_ends = asyncio.get_running_loop().time() + GRACE_SECONDS
+        self.admission = Admission(store)
 
     def __len__(self) -> int:
         return len(self._held)
@@ -143,9 +119,10 @@ class Leases:
     async def grant(self, holder: Holder, application: Application) -> Lease:
         async with self._turn_at(application.name) as seat:
             await self._clear(seat, holder, application)
-            volume = await self.store.open_for(application, partial(_require_alive, holder))
+            require_applicant = partial(_require_alive, holder)
+            volume = await self.store.open_for(application, require_applicant)
             try:
-                epoch = await self._begin_epoch(volume, holder, application)
+                epoch = await self.admission.admit(volume, application, require_applicant)
             except BaseException:
                 await volume.device.abandon()
                 raise
@@ -226,78 +203,7 @@ class Leases:
     async def _vacate(self, seat: _Seat, holder: Holder, name: str) -> None:
         """Refuses to let a volume be removed or renamed that someone has, or is coming back to."""
         await self._clear(seat, holder, application := Application(name, writable=True, token=b""))
-        epoch, stopped_ns = NEVER_WRITTEN, None
-        if self._grace_left() > 0 or self.store.identity is not None:
-            with suppress(BasslineError):  # the request itself will say what is wrong
-                volume = await self.store.open(name, writable=False)
-                async with volume.device:
-                    epoch, stopped_ns = await volume.read_epoch(), volume.stopped_ns
-        self._require_not_kept(application, epoch, stopped_ns)
-
-    async def _begin_epoch(
-        self, volume: StoredVolume, holder: Holder, application: Application
-    ) -> Epoch:
-        epoch = await volume.read_epoch()
-        if application.resume is None:
-            self._require_not_kept(application, epoch, volume.stopped_ns)
-        else:
-            _require_as_left(application, application.resume, epoch, volume.identity())
-        suspect = not epoch.flushed and epoch.writer != NEVER_WRITTEN.writer
-        if not application.writable:
-            if suspect and epoch.token not in self._recovered:
-                with suppress(BasslineError):  # a reader is promised no more than what is there
-                    await volume.recover(suspect=True)
-                    self._recovered.add(epoch.token)
-            return epoch
-        try:
-            await volume.recover(suspect=suspect)
-        except StorageError as error:
-            if application.resume is None:
-                raise
-            log.error("%s", error)  # what is unflushed is its own, and it must be able to read
-        _require_alive(holder)
-        epoch = Epoch(application.token, secrets.token_bytes(16), held=True)
-        await volume.write_epoch(epoch)
-        return epoch
-
-    def _grace_left(self) -> float:
-        return self._grace_ends - asyncio.get_running_loop().time()
-
-    def _require_not_kept(
-        self, application: Application, epoch: Epoch, stopped_ns: int | None
-    ) -> None:
-        if not epoch.held or application.force or epoch.writer == application.token:
-            return
-        left, why = self._grace_left(), "the target has just started, and keeps"
-        if left <= 0 and stopped_ns is not None:
-            # Without abs(), a clock that is an hour ahead would keep the volume for an hour.
-            left = GRACE_SECONDS - abs(time.time_ns() - stopped_ns) / 1e9
-            why = "another target has just stopped, so this one keeps"
-        if (seconds := math.ceil(left)) > 0:
-            can_force = application.writable and application.token
-            raise BusyError(
-                f"{why} {application.name} for the writer that had it; "
-                f"try again in {seconds} s{', or use --force' if can_force else ''}"
-            )
-
-
-def _require_as_left(
-    application: Application, resume: Resumption, epoch: Epoch, found: Identity
-) -> None:
-    """Fences an applicant that resumes, unless nothing but itself has touched the volume."""
-    name, known = application.name, resume.identity
-    # Another file has another record, so this comes first to give the true reason.
-    before, now = (Identity(None, i.medium, i.generation, i.attachment) for i in (known, found))
-    if (difference := before.difference(now, name)) is not None:
-        raise difference
-    if not application.follows(epoch):
-        raise another_writer(name)
-    if application.writable and epoch.token == resume.epoch and epoch.left is not None:
-        # The record also knows of changes whose replies never arrived.
-        flushed = epoch.left.modified_ns if known.flushed_ns is None else known.flushed_ns
-        known = epoch.left._replace(flushed_ns=flushed)
-    if (difference := known.difference(found, name)) is not None:
-        raise difference
+        await self.admission.require_abandoned(application)
 
 
 def _require_alive(holder: Holder) -> None:

@@ -16,6 +16,7 @@ from bassline.common.device import Device, Extent, Figures
 from bassline.common.disk.file import File
 from bassline.common.disk.lookups import look_up
 from bassline.common.disk.paths import path_descriptor
+from bassline.common.disk.salvage import write_what_fits
 from bassline.common.disk.threads import blocking
 from bassline.common.disk.watch import Watch
 from bassline.common.eager import Job, Rounds, Waiters
@@ -136,7 +137,7 @@ class FileDevice(Device):
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
         async with self._hold(segments.start, segments.end):
-            await self._change("write to", self.file.write_what_fits, segments, data)
+            await self._change("write to", write_what_fits, self.file, segments, data)
         self._unflushed += len(data)
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:

@@ -5,7 +5,6 @@ import fcntl
 import os
 import stat
 import struct
-import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -18,7 +17,7 @@ from bassline.common.disk.locks import lock_image
 from bassline.common.disk.paths import path_descriptor, path_of, sync_folder
 from bassline.common.disk.sharing import share, unshare
 from bassline.common.disk.stamps import stamp_of
-from bassline.common.errors import InvalidError, StorageError, UnsupportedError, from_os_error
+from bassline.common.errors import InvalidError, UnsupportedError
 from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_EXTENTS, MIB
 from bassline.common.segments import Buffer, Segments, chunks
@@ -28,9 +27,6 @@ _PAGE = 4096
 _PIECE = MIB
 # The page cache's largest unit, with pages of 4 KiB.
 _FOLIO = 2 * MIB
-# How long a write that has failed goes on with its other blocks. A dying disk takes seconds each.
-_SALVAGE_SECONDS = 5.0
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _NO_KERNEL_COPY = (errno.EXDEV, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -118,48 +114,6 @@ class File:
     def write(self, segments: Segments, data: Buffer) -> None:
         table = segments.table
         _check(lib.disk_write(self._disk, table, len(table), ffi.from_buffer(data), len(data)))
-
-    def write_what_fits(self, segments: Segments, data: Buffer) -> None:
-        """Like write(), but it goes on past blocks that fail, and its error lists them."""
-        table = segments.table
-        if lib.disk_write(self._disk, table, len(table), ffi.from_buffer(data), len(data)):
-            self._write_block_by_block(segments, data)
-
-    def _write_block_by_block(self, segments: Segments, data: Buffer) -> None:
-        deadline = time.monotonic() + _SALVAGE_SECONDS
-        failed: list[tuple[int, int]] = []
-        worst: OSError | None = None
-        for offset, part in self._by_block(segments, data):
-            if worst is None or time.monotonic() < deadline:
-                try:
-                    self._put(Segments.spanning(offset, len(part)), part)
-                    continue
-                except OSError as error:
-                    worst = error if worst is None or worst.errno in _NO_ROOM else worst
-            failed.append((offset, len(part)))
-        if worst is not None:
-            failure = from_os_error(worst, f"write to {self.name} at byte {failed[0][0]}")
-            if isinstance(failure, StorageError):
-                failure.failed = Segments.of(failed).table
-            raise failure
-
-    def _by_block(self, segments: Segments, data: Buffer) -> Iterator[tuple[int, memoryview]]:
-        for offset, part in segments.with_data(data):
-            while part:
-                length = min(len(part), self.block - offset % self.block)
-                yield offset, part[:length]
-                offset, part = offset + length, part[length:]
-
-    def _put(self, place: Segments, data: memoryview) -> None:
-        """A full copy-on-write file system refuses even bytes that are there already."""
-        try:
-            self.write(place, data)
-        except OSError as error:
-            if error.errno not in _NO_ROOM:
-                raise
-            self.read(place, found := bytearray(len(data)))
-            if found != data:
-                raise
 
     def zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         start, end = self._whole_blocks(offset, length)

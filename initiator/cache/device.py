@@ -80,10 +80,11 @@ class CachedDevice(Layer, TakesBursts):
         return await self.lower.origin()
 
     async def _read(self, offset: int, length: int) -> Buffer:
-        while not self.lower.online or self._doubts:  # the volume may have gone to another writer
+        if not self.lower.online:  # the volume may have gone to another writer
             await self.lower.wait_online()
-            if self._doubts:
-                await self._cleared.wait()
+        while self._doubts:
+            await self._cleared.wait()
+            await self.lower.wait_online()
         data = scratch(length)
         hit = self._shelf.read_into(offset, data)
         if not hit and self._read_through(offset, data):

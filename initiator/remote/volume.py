@@ -1,39 +1,26 @@
-"""A volume on a target, as a Device.
-
-A change returns once the target has acknowledged it, and then stays in the journal until a flush
-covers it. One that has not been acknowledged when the connection ends is simply sent again. Where
-the target's answer itself means that a change is durable, nothing is kept.
-"""
+"""A volume on a target, as a Device. committer.py sees its changes through to the disk."""
 
 from contextlib import suppress
-from typing import NamedTuple, Self, TypeGuard
+from typing import Self, TypeGuard
 
 from bassline.common.copies import Copies, batches
 from bassline.common.device import Device, Extent, Figures
-from bassline.common.eager import Rounds, Waiters, run_all
-from bassline.common.errors import BasslineError, InvalidError, ProtocolError, StorageError
+from bassline.common.eager import run_all
+from bassline.common.errors import BasslineError, ProtocolError, StorageError
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
 from bassline.common.segments import Buffer, Segments
-from bassline.common.wire.frames import Flag, Frame, Op
+from bassline.common.wire.frames import Flag, Op
 from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
 from bassline.initiator.remote.attachment import Attachment
+from bassline.initiator.remote.committer import Committer
 from bassline.initiator.remote.journal import Journal, JournalSpace
 from bassline.initiator.remote.request import Request, copying, writing
 from bassline.initiator.remote.resend import overlapping, patch
 from bassline.initiator.remote.session import Session
 from bassline.initiator.source import RemoteSource
-from bassline.initiator.spans import RangeSet
 
 # Of one request that is too large for a frame.
 _FRAMES_AT_ONCE = 2
-
-
-class _Progress(NamedTuple):
-    """How many of each there had been when a flush began."""
-
-    recorded: int
-    changes: int
-    unconfirmed: int
 
 
 class RemoteVolume(Device):
@@ -49,18 +36,12 @@ class RemoteVolume(Device):
     ) -> None:
         super().__init__(str(source), 0, read_only=read_only)
         self.session, self._skip_zeros = session, skip_zeros
-        self._journal = Journal(space, self._flush, self._sync)
+        self._journal = Journal(space, self._flush, lambda: self._committer.sync())
         self.attachment = Attachment(
             self.name, source.name, self._journal, writable=not read_only, timeout=timeout
         )
         self.attachment.on_detach = lambda: self.on_doubt()
-        self._history = self.attachment.history
-        self._flushes = Rounds(self._flush_journal)
-        self._answered = Waiters()
-        self._repaying = False
-        """Changes wait meanwhile, so that no owed bytes can land on theirs."""
-        self._unconfirmed = self._confirmed = 0
-        """Reasons to flush that the journal lacks, such as a failed change that landed in part."""
+        self._committer = Committer(self.attachment, self)
         self._end_in_doubt = False
 
     async def open(self, *, force: bool = False) -> Self:
@@ -75,15 +56,14 @@ class RemoteVolume(Device):
 
     @property
     def may_drop_changes(self) -> bool:
-        journal = self._journal
-        return bool(len(journal) or journal.owed) or self._unconfirmed != self._confirmed
+        return self._committer.is_unflushed
 
     @property
     def outage(self) -> BasslineError | None:
         return self.attachment.outage
 
     def note_skipped_write(self) -> None:
-        self._unconfirmed += 1
+        self._committer.unconfirmed += 1
 
     async def wait_online(self) -> None:
         await self.attachment.wait()
@@ -139,17 +119,19 @@ class RemoteVolume(Device):
 
     async def _write_segments(self, segments: Segments, data: Buffer) -> None:
         if segments.fit_frame:
-            await self._change(writing(segments, data, skip_zeros=self._skip_zeros), segments.end)
+            await self._committer.keep(
+                writing(segments, data, skip_zeros=self._skip_zeros), segments.end
+            )
         else:
             await self._write_in_frames(segments, data)
 
     async def _write_last(self, segments: Segments, data: Buffer) -> None:
         """With FUA the write stands in for the flush, which saves a round trip."""
-        if self._flushes.running or self._journal.unanswered or not segments.fit_frame:
+        if self._committer.is_busy or not segments.fit_frame:
             await self._write_segments(segments, data)
             return
         request = writing(segments, data, skip_zeros=self._skip_zeros, flags=Flag.FUA)
-        await self._alter(request, segments.end)
+        await self._committer.send(request, segments.end)
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
@@ -164,10 +146,10 @@ class RemoteVolume(Device):
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         flags = allocate * Flag.ALLOCATE | fast * Flag.FAST
-        await self._change(Request(Op.ZERO, offset, length, flags=flags), offset + length)
+        await self._committer.keep(Request(Op.ZERO, offset, length, flags=flags), offset + length)
 
     async def _trim(self, offset: int, length: int) -> None:
-        await self._change(Request(Op.TRIM, offset, length), offset + length)
+        await self._committer.keep(Request(Op.TRIM, offset, length), offset + length)
 
     async def can_offload(self, source: Device) -> bool:
         return self._is_neighbour(await source.origin())
@@ -187,7 +169,8 @@ class RemoteVolume(Device):
             await self._flush()
         for batch in batches(ranges, MAX_COPY):
             request = copying(source.attachment, batch)._replace(flags=at_once * Flag.FUA)
-            await (self._alter if at_once else self._change)(request, sum(batch[-1][1:]))
+            send = self._committer.send if at_once else self._committer.keep
+            await send(request, sum(batch[-1][1:]))
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
@@ -201,16 +184,15 @@ class RemoteVolume(Device):
 
     async def _resize(self, size: int) -> None:
         if self._end_in_doubt:  # what lies past our end must not come back in place of zeros
-            await self._alter(Request(Op.RESIZE, length=self.size), 0)
+            await self._committer.send(Request(Op.RESIZE, length=self.size), 0)
             self._end_in_doubt = False
         before, self.size = self.size, min(self.size, size)
         try:
             if size < before:  # nothing past the new end may be left to send again
-                while any(overlapping(self._journal.unanswered.values(), size, before)):
-                    await self._answered.wait()
+                await self._committer.wait_for_changes(size, before)
                 await self._flush()
                 self._end_in_doubt = True
-            await self._alter(Request(Op.RESIZE, length=size), 0)
+            await self._committer.send(Request(Op.RESIZE, length=size), 0)
         except BasslineError as error:
             # A shrink that was not refused outright may have happened.
             if not (self._end_in_doubt and isinstance(error, StorageError)):
@@ -218,88 +200,8 @@ class RemoteVolume(Device):
             raise
         self.size, self._end_in_doubt = size, False
 
-    async def _change(self, request: Request, end: int) -> None:
-        """A change that the next flush makes durable."""
-        await self._journal.reserve(request.cost)
-        try:
-            await self._alter(request, end)
-        except BaseException:
-            self._journal.give_back(request.cost)
-            raise
-        # Older entries, sent again, would land on top of a change that was not kept.
-        if self.attachment.durable and not len(self._journal):
-            self._journal.give_back(request.cost)
-        else:
-            self._journal.record(request)
-
-    async def _alter(self, request: Request, end: int) -> None:
-        """It begins only between resends, so each knows of all the changes that it could undo."""
-        while self._repaying or self.attachment.connection is None:
-            await (self._answered.wait() if self._repaying else self.attachment.wait())
-        if end > self.size:
-            raise InvalidError(f"{self.name} has been cut to {self.size} bytes in the meantime")
-        journal, before = self._journal, self._progress()
-        journal.unanswered[id(request)] = request
-        try:
-            reply = await self.attachment.call(request)
-        except StorageError as error:
-            self._unconfirmed += 1
-            if error.failed is not None:
-                # The target has flushed, and nothing older may be sent over what did land.
-                journal.forget(before.recorded)
-                landed = request.select(RangeSet(Segments(error.failed)), inside=False)
-                journal.supersede(part[1:] for part in landed)
-            raise
-        finally:
-            del journal.unanswered[id(request)]
-            if self._answered:
-                self._answered.wake()
-        if journal.owed:
-            journal.supersede(request.ranges())
-        if request.flags & Flag.FUA:
-            self._note_flush(reply, before, own=1)
-
     async def _flush(self) -> None:
-        await self._flushes.join()
-
-    async def _flush_journal(self) -> None:
-        """What cannot be stored fails it, but only after all else has been made durable."""
-        journal, setbacks = self._journal, -1
-        while setbacks != journal.setbacks:  # or a resend has left more owed meanwhile
-            setbacks = journal.setbacks
-            if journal.owed and (failure := await self._repay()) is not None:
-                if self.online:
-                    await self._sync()
-                raise failure
-            await self._sync()
-
-    async def _repay(self) -> StorageError | None:
-        self._repaying = True
-        try:
-            while self._journal.unanswered:
-                await self._answered.wait()
-            if any(request.op == Op.TRIM for request in self._journal.owed):
-                self.on_doubt()  # it has been read as zeros, which the disk need not make it
-            return await self.attachment.repay()
-        finally:
-            self._repaying = False
-            self._answered.wake()
-
-    async def _sync(self) -> None:
-        """Makes durable what the target has, unless we know that it is."""
-        if len(self._journal) or self._unconfirmed != self._confirmed or self.attachment.ended:
-            before = self._progress()
-            self._note_flush(await self.attachment.call(Request(Op.FLUSH)), before)
-
-    def _progress(self) -> _Progress:
-        history = self._history
-        return _Progress(self._journal.recorded, history.begun - history.running, self._unconfirmed)
-
-    def _note_flush(self, reply: Frame, covered: _Progress, own: int = 0) -> None:
-        """`own` is 1 if a change has carried the flush."""
-        self._confirmed = max(self._confirmed, covered.unconfirmed)
-        self._history.note_flush(reply, covered.changes + own)
-        self._journal.forget(covered.recorded)
+        await self._committer.flush()
 
     async def _release(self) -> None:
         for journal in list(self._journal.space.holders):

@@ -261,5 +261,5 @@ async def test_every_target_waits_for_the_writer_of_one_that_has_stopped(scene, 
     connection.abort(LinkError("the test is over"))
     await writer.at(second)
     await second.shut_down()
-    monkeypatch.setattr("bassline.target.leases.GRACE_SECONDS", 0)
+    monkeypatch.setattr("bassline.target.admission.GRACE_SECONDS", 0)
     await scene.user().at(scene.first)

@@ -69,7 +69,7 @@ class Rig:
 
     def start(self):
         target = self.target = Target(Leases(PoolStore(self.pool)))
-        target.leases.begin_grace()
+        target.leases.admission.begin_grace()
         self.network.accept = lambda: _Connection(target, len(self.network.ends))
 
     async def stop(self):

@@ -12,8 +12,8 @@ from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.pages import Shelf
 from bassline.initiator.remote import volume
 from bassline.initiator.remote.attachment import Attachment
-from bassline.initiator.remote.volume import RemoteVolume
-from bassline.target.leases import Leases
+from bassline.initiator.remote.committer import Committer
+from bassline.target.admission import Admission
 from tests.simulation import store
 from tests.simulation.schedule import run_schedule
 
@@ -66,14 +66,14 @@ async def _recover_blindly(self, *, suspect):
 # What is taken away, what stands in for it, and what the simulation then finds.
 _SAFEGUARDS = {
     "resending": (Attachment, "_resend", _do_nothing, "wrong byte"),
-    "flushing": (RemoteVolume, "_flush_journal", _do_nothing, "wrong byte"),
+    "flushing": (Committer, "_flush_journal", _do_nothing, "wrong byte"),
     "dropping the page cache": (store._Volume, "recover", _recover_blindly, "wrong byte"),
     "asking after a read": (store._Volume, "loss", lambda _: None, "wrong byte"),
     "the net effect": (Attachment, "_resend", _resend_in_order, "older bytes were written"),
     "reading what is owed": (volume, "patch", lambda _, __, data: _give(data), "wrong byte"),
     "whole blocks": (Shelf, "widen", lambda *_: False, "cannot patch a bad block"),
     "the identity": (Identity, "difference", lambda *_: None, "resumed on another volume"),
-    "the grace period": (Leases, "begin_grace", lambda _: None, "a newcomer has taken"),
+    "the grace period": (Admission, "begin_grace", lambda _: None, "a newcomer has taken"),
 }
 
 

@@ -123,9 +123,9 @@ def test_a_killed_read_only_export_is_followed_unless_the_file_has_changed(story
 
 def test_another_file_under_the_same_name_is_no_successor(local, lab):
     export, succession = local.export(), local.follow()
+    export.stop()
     lab.volume("other", 65536)
     (lab.pool / "other").rename(local.source)
-    export.stop()
     local.export()
     with pytest.raises(FencedError, match="another volume"):
         succession.reconnect()

@@ -1,0 +1,125 @@
+"""What a volume's past requires of an applicant, once no lease is in its way.
+
+Invariants:
+
+- A writer is recorded durably before it gets its lease. An initiator that comes back can therefore
+  be told, even by a target that has restarted, that someone else has been writing.
+- A writer's lease starts with a flush. All that it reads is then either durable or its own to send
+  again, which is what lets its cache skip the bytes that a write leaves unchanged.
+- The page cache is believed only if the last writer's lease is on record as having ended with a
+  flush. Any other may have been told of a failed sync, which nobody is then told again.
+- Whoever resumes finds the very volume that it left, or is fenced.
+- For a while after the target's start, a volume whose writer had not let go is kept for that one.
+  Where targets share a store, all of them also keep it for a while after that writer's has stopped.
+"""
+
+import asyncio
+import logging
+import math
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from bassline.common.errors import BasslineError, BusyError, StorageError
+from bassline.common.identity import Identity
+from bassline.common.limits import GRACE_SECONDS
+from bassline.target.store import (
+    NEVER_WRITTEN,
+    Application,
+    Epoch,
+    Resumption,
+    Store,
+    StoredVolume,
+    another_writer,
+)
+
+log = logging.getLogger(__name__)
+
+
+class Admission:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._grace_ends = 0.0
+        self._recovered: set[bytes] = set()
+        """Epochs that were cut short, and whose page cache a reader has since dropped."""
+
+    def begin_grace(self) -> None:
+        """Call it as the target begins to listen."""
+        self._grace_ends = asyncio.get_running_loop().time() + GRACE_SECONDS
+
+    async def require_abandoned(self, application: Application) -> None:
+        """For one who would remove or rename a volume that nobody has open."""
+        epoch, stopped_ns = NEVER_WRITTEN, None
+        if self._grace_left() > 0 or self._store.identity is not None:
+            with suppress(BasslineError):  # the request itself will say what is wrong
+                volume = await self._store.open(application.name, writable=False)
+                async with volume.device:
+                    epoch, stopped_ns = await volume.read_epoch(), volume.stopped_ns
+        self._require_not_kept(application, epoch, stopped_ns)
+
+    async def admit(
+        self, volume: StoredVolume, application: Application, require_applicant: Callable[[], None]
+    ) -> Epoch:
+        """Gives the lease's epoch, a new one for a writer, or refuses or fences the applicant."""
+        epoch = await volume.read_epoch()
+        if application.resume is None:
+            self._require_not_kept(application, epoch, volume.stopped_ns)
+        else:
+            _require_as_left(application, application.resume, epoch, volume.identity())
+        suspect = not epoch.flushed and epoch.writer != NEVER_WRITTEN.writer
+        if not application.writable:
+            if suspect and epoch.token not in self._recovered:
+                with suppress(BasslineError):  # a reader is promised no more than what is there
+                    await volume.recover(suspect=True)
+                    self._recovered.add(epoch.token)
+            return epoch
+        try:
+            await volume.recover(suspect=suspect)
+        except StorageError as error:
+            if application.resume is None:
+                raise
+            log.error("%s", error)  # what is unflushed is its own, and it must be able to read
+        require_applicant()
+        epoch = Epoch(application.token, secrets.token_bytes(16), held=True)
+        await volume.write_epoch(epoch)
+        return epoch
+
+    def _grace_left(self) -> float:
+        return self._grace_ends - asyncio.get_running_loop().time()
+
+    def _require_not_kept(
+        self, application: Application, epoch: Epoch, stopped_ns: int | None
+    ) -> None:
+        if not epoch.held or application.force or epoch.writer == application.token:
+            return
+        left, why = self._grace_left(), "the target has just started, and keeps"
+        if left <= 0 and stopped_ns is not None:
+            # Without abs(), a clock that is an hour ahead would keep the volume for an hour.
+            left = GRACE_SECONDS - abs(time.time_ns() - stopped_ns) / 1e9
+            why = "another target has just stopped, so this one keeps"
+        if (seconds := math.ceil(left)) > 0:
+            can_force = application.writable and application.token
+            raise BusyError(
+                f"{why} {application.name} for the writer that had it; "
+                f"try again in {seconds} s{', or use --force' if can_force else ''}"
+            )
+
+
+def _require_as_left(
+    application: Application, resume: Resumption, epoch: Epoch, found: Identity
+) -> None:
+    """Fences an applicant that resumes, unless nothing but itself has touched the volume."""
+    name, known = application.name, resume.identity
+    # Another file has another record, so this comes first to give the true reason.
+    before, now = (Identity(None, i.medium, i.generation, i.attachment) for i in (known, found))
+    if (difference := before.difference(now, name)) is not None:
+        raise difference
+    if not application.follows(epoch):
+        raise another_writer(name)
+    if application.writable and epoch.token == resume.epoch and epoch.left is not None:
+        # The record also knows of changes whose replies never arrived.
+        flushed = epoch.left.modified_ns if known.flushed_ns is None else known.flushed_ns
+        known = epoch.left._replace(flushed_ns=flushed)
+    if (difference := known.difference(found, name)) is not None:
+        raise difference
