@@ -62,6 +62,11 @@ class Device(ABC):
         """
         self.on_doubt: Callable[[], object] = lambda: None
         """Called when the device may no longer hold what it was seen to hold. A cache sets it."""
+        self.unconfirmed = 0
+        """Counts reasons for the next flush to reach the disk although no change awaits it.
+
+        A cache adds one for writes that it has found needless: the disk may have been replaced.
+        """
 
     async def read(self, offset: int, length: int) -> Buffer:
         """Exactly `length` bytes from `offset`."""
@@ -226,10 +231,6 @@ class Device(ABC):
     def outage(self) -> BasslineError | None:
         """Why requests fail at once, if the device has been offline too long or for good."""
         return None
-
-    def note_skipped_write(self) -> None:
-        """A cache has found a write needless. The next flush must confirm that it was."""
-        return
 
     async def wait_online(self) -> None:
         """Returns when the device is online, or raises why it is not."""

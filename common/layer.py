@@ -39,9 +39,6 @@ class Layer(Device):
     def outage(self) -> BasslineError | None:
         return self.lower.outage
 
-    def note_skipped_write(self) -> None:
-        self.lower.note_skipped_write()
-
     async def wait_online(self) -> None:
         await self._pass(self.lower.wait_online())
 

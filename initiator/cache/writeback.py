@@ -64,7 +64,7 @@ class WriteBack:
         """Drains, and flushes the device below even if some bytes have not reached it."""
         if self._written and not self._shelf.dirty_pages:
             self._written = False
-            self._lower.note_skipped_write()
+            self._lower.unconfirmed += 1
         flush = self._shelf.begin_flush()
         try:
             if drain:

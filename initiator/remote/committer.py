@@ -34,8 +34,8 @@ class Committer:
         self._answered = Waiters()
         self._repaying = False
         """Changes wait meanwhile, so that no owed bytes can land on theirs."""
-        self.unconfirmed = self._confirmed = 0
-        """Reasons to flush that the journal lacks, such as a failed change that landed in part."""
+        self._confirmed = 0
+        """How much of the volume's `unconfirmed` a flush has covered."""
 
     @property
     def is_busy(self) -> bool:
@@ -44,8 +44,7 @@ class Committer:
 
     @property
     def is_unflushed(self) -> bool:
-        journal = self._journal
-        return bool(len(journal) or journal.owed) or self.unconfirmed != self._confirmed
+        return bool(self._journal.owed) or self._needs_sync()
 
     async def keep(self, request: Request, end: int) -> None:
         """Sends a change that ends at `end`, and keeps it until a flush has made it durable."""
@@ -75,7 +74,7 @@ class Committer:
         try:
             reply = await self._attachment.call(request)
         except StorageError as error:
-            self.unconfirmed += 1
+            self._volume.unconfirmed += 1  # part of it may have landed, and be read
             if error.failed is not None:
                 # The target has flushed, and nothing older may be sent over what did land.
                 journal.forget(before.recorded)
@@ -126,13 +125,16 @@ class Committer:
 
     async def sync(self) -> None:
         """Makes durable what the target has, unless we know that it is."""
-        if len(self._journal) or self.unconfirmed != self._confirmed or self._attachment.ended:
+        if self._needs_sync() or self._attachment.ended:
             before = self._progress()
             self._note_flush(await self._attachment.call(Request(Op.FLUSH)), before)
 
+    def _needs_sync(self) -> bool:
+        return len(self._journal) > 0 or self._volume.unconfirmed != self._confirmed
+
     def _progress(self) -> _Progress:
-        history = self._history
-        return _Progress(self._journal.recorded, history.begun - history.running, self.unconfirmed)
+        ended = self._history.begun - self._history.running
+        return _Progress(self._journal.recorded, ended, self._volume.unconfirmed)
 
     def _note_flush(self, reply: Frame, covered: _Progress, own: int = 0) -> None:
         """`own` is 1 if a change has carried the flush."""

@@ -62,9 +62,6 @@ class RemoteVolume(Device):
     def outage(self) -> BasslineError | None:
         return self.attachment.outage
 
-    def note_skipped_write(self) -> None:
-        self._committer.unconfirmed += 1
-
     async def wait_online(self) -> None:
         await self.attachment.wait()
 
