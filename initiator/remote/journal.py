@@ -1,7 +1,7 @@
 """Changes that the target has acknowledged but not flushed, kept to be sent again.
 
 A target that loses power forgets them. They are held here as they were sent, packed, rather than
-in the cache's pages: 512 bytes then cost 524 and not a page, so flushes can be eight times rarer.
+in the cache's pages: 512 bytes then cost 548 and not a page, so flushes can be seven times rarer.
 
 Changes are recorded as their replies arrive. For those that overlap, that is the order in which the
 target applied them. resend.py says how they are sent again, and what it means for one to be owed.
