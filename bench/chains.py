@@ -9,12 +9,12 @@ from pathlib import Path
 import uvloop
 
 from bassline.common.limits import KIB
-from bassline.initiator.opener import Opener
-from bassline.initiator.qcow2.chain import Chain
-from bassline.initiator.qcow2.create import Layout, create_image
-from bassline.initiator.qcow2.header import Link
-from bassline.initiator.qcow2.stack import relink
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.create import Layout, create_image
+from bassline.initiator.formats.qcow2.header import Link
+from bassline.initiator.formats.qcow2.stack import relink
 from bench.peers import Stack
 from bench.rig import Rig, execute
 

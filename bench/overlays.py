@@ -8,9 +8,9 @@ from typing import Self
 
 import uvloop
 
-from bassline.initiator.opener import Opener
-from bassline.initiator.overlay.opening import create_overlay
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.overlay.opening import create_overlay
 from bassline.initiator.source import Source, parse_source
 from bench.peers import BASSLINE, Stack
 from bench.rig import Rig, execute, free_port

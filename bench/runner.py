@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
 from bench.fio import Job
 from bench.peers import Stack
 from bench.rig import NotRunError, Rig

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bassline.initiator.batch.files import File, FileError
     from bassline.initiator.batch.reading import read_files
     from bassline.initiator.batch.writing import write_files
-    from bassline.initiator.settings import Settings
+    from bassline.initiator.disks.settings import Settings
 
 __all__ = [
     "BasslineError",
@@ -54,7 +54,7 @@ _HOMES = {
     "File": "initiator.batch.files",
     "FileError": "initiator.batch.files",
     "Initiator": "initiator.api",
-    "Settings": "initiator.settings",
+    "Settings": "initiator.disks.settings",
     "open_device": "initiator.api",
     "read_files": "initiator.batch.reading",
     "write_files": "initiator.batch.writing",

@@ -9,10 +9,10 @@ from bassline.common.device import Device
 from bassline.common.eager import Job, detach, launch
 from bassline.common.layer import Layer
 from bassline.common.segments import Buffer, Segments
-from bassline.initiator import volumes
-from bassline.initiator.formats import Format
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import FilePath, Settings
+from bassline.initiator.disks import volumes
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import FilePath, Settings
+from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.source import parse_source
 
 T = TypeVar("T")

@@ -11,8 +11,8 @@ from contextlib import AsyncExitStack
 import uvloop
 
 from bassline.common.limits import GIB, KIB, MAX_CONNECTIONS, MIB
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.source import RemoteSource, parse_target
 from bench.ceph import Cluster, Export, Target, source_of
 from bench.fio import PAGE, Job

@@ -5,7 +5,7 @@ import signal
 
 from bassline.common.errors import BasslineError
 from bassline.common.limits import MIB
-from bassline.initiator.export.control import ask_export
+from bassline.initiator.host.control import ask_export
 from bench.ceph import Cluster, Export
 from bench.peers import BASSLINE
 from bench.runner import Run

@@ -3,8 +3,8 @@
 import time
 from functools import partial
 
-from bassline.initiator.fs.image.layout import NO_FOLDER, name_key, path_digest
-from bassline.initiator.fs.image.perfect import build_hash
+from bassline.initiator.containers.image.layout import NO_FOLDER, name_key, path_digest
+from bassline.initiator.containers.image.perfect import build_hash
 from bench.peers import BASSLINE
 from bench.runner import Run
 from bench.scenario import Goal, Sample, Scenario

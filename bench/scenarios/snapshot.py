@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from bassline.common.limits import GIB
-from bassline.initiator.export.control import ask_export
+from bassline.initiator.host.control import ask_export
 from bench.peers import BASSLINE
 from bench.rig import execute, free_port, listening
 from bench.runner import Run

@@ -32,8 +32,8 @@ from bassline.common.layer import Layer
 from bassline.common.limits import KIB, MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer, Segments
-from bassline.initiator.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.cache.backlog import Backlog
+from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
 from bassline.initiator.cache.memory import CacheMemory

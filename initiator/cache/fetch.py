@@ -16,7 +16,7 @@ from bassline.common.eager import Waiters, detach, launch, run_all
 from bassline.common.errors import BasslineError
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Segments, chunks
-from bassline.initiator.bursts import Found, Ranges
+from bassline.initiator.cache.bursts import Found, Ranges
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.pages import PAGE, Shelf, page_count
 

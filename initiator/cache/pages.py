@@ -11,7 +11,7 @@ from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_SEGMENTS
 from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.common.sizes import format_size
-from bassline.initiator.bursts import Found, Ranges, Writes
+from bassline.initiator.cache.bursts import Found, Ranges, Writes
 
 PAGE = 4096
 

@@ -7,7 +7,7 @@ from bassline.common.eager import Job, run_all
 from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
 from bassline.common.segments import Buffer
-from bassline.initiator.bursts import Writes
+from bassline.initiator.cache.bursts import Writes
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.pages import PAGE
 

@@ -10,11 +10,6 @@ from click.core import ParameterSource
 from bassline.common.commandline import PATH, Parsed
 from bassline.common.daemon import tune_process
 from bassline.common.sizes import format_size
-from bassline.initiator.attach import keeper
-from bassline.initiator.attach.background import fork_until_ready
-from bassline.initiator.attach.endpoint import Endpoint, Terms, parse_origin
-from bassline.initiator.attach.host import Disk
-from bassline.initiator.attach.private import export_arguments
 from bassline.initiator.cli.options import (
     FORMAT,
     cache_options,
@@ -23,8 +18,13 @@ from bassline.initiator.cli.options import (
     with_settings,
 )
 from bassline.initiator.cli.output import report
-from bassline.initiator.formats import Format
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.suffixes import Format
+from bassline.initiator.host.attach import keeper
+from bassline.initiator.host.attach.background import fork_until_ready
+from bassline.initiator.host.attach.endpoint import Endpoint, Terms, parse_origin
+from bassline.initiator.host.attach.host import Disk
+from bassline.initiator.host.attach.private import export_arguments
 from bassline.initiator.source import Source
 
 _DEVICE = Parsed("device", Disk.parse)

@@ -13,9 +13,9 @@ from bassline.initiator.cli.options import (
     with_settings,
 )
 from bassline.initiator.cli.output import progress_bar, report
-from bassline.initiator.copying import copy_disk
-from bassline.initiator.formats import Format
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.copying import copy_disk
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.source import Source, spelt_like
 
 

@@ -17,9 +17,9 @@ from bassline.initiator.cli.options import (
     target_options,
     with_settings,
 )
-from bassline.initiator.export.daemon import NBD_PORT, Export, run_export
-from bassline.initiator.formats import Format
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.suffixes import Format
+from bassline.initiator.host.daemon import NBD_PORT, Export, run_export
 from bassline.initiator.source import Source
 
 _METRICS_PORT = 13262

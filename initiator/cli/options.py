@@ -13,9 +13,9 @@ from bassline.common.commandline import PATH, SIZE, Parsed, options
 from bassline.common.daemon import on_stop_signals
 from bassline.common.limits import FAILOVER_KEEPALIVE_SECONDS, KEEPALIVE_SECONDS
 from bassline.initiator.cache.policies import Policy
-from bassline.initiator.formats import Format
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.source import parse_source
 
 T = TypeVar("T")

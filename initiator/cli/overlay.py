@@ -16,15 +16,15 @@ from bassline.initiator.cli.options import (
     with_settings,
 )
 from bassline.initiator.cli.output import print_json, progress_bar, report, table
-from bassline.initiator.copying import copy_disk
-from bassline.initiator.formats import Format, format_of
-from bassline.initiator.overlay.commit import commit_overlay
-from bassline.initiator.overlay.describe import describe_overlay
-from bassline.initiator.overlay.layout import KINDS, Kind
-from bassline.initiator.overlay.opening import create_overlay, relink_overlay
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.copying import copy_disk
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.overlay.commit import commit_overlay
+from bassline.initiator.formats.overlay.describe import describe_overlay
+from bassline.initiator.formats.overlay.layout import KINDS, Kind
+from bassline.initiator.formats.overlay.opening import create_overlay, relink_overlay
+from bassline.initiator.formats.suffixes import Format, format_of
+from bassline.initiator.formats.work import Work
 from bassline.initiator.source import Source
-from bassline.initiator.work import Work
 
 _BY_NAME = "[default: by the name's suffix, or else raw]"
 

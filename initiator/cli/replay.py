@@ -21,11 +21,11 @@ from bassline.initiator.cli.options import (
     with_settings,
 )
 from bassline.initiator.cli.output import print_json, say, table
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.replay.experiment import Plan, Report, replay_trace
 from bassline.initiator.replay.formats import FORMATS
 from bassline.initiator.replay.text import Progress
 from bassline.initiator.replay.trace import load_trace
-from bassline.initiator.settings import Settings
 from bassline.initiator.source import Source
 
 _REDRAW_SECONDS = 0.25

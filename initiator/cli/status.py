@@ -13,7 +13,7 @@ from bassline.common.commandline import PATH
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import json_option
 from bassline.initiator.cli.output import print_json, table
-from bassline.initiator.export.control import ask_export
+from bassline.initiator.host.control import ask_export
 
 _PATIENCE_SECONDS = 10
 

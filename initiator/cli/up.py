@@ -13,9 +13,9 @@ from bassline.common.names import check_volume_name
 from bassline.initiator.cli.export import endpoint_options
 from bassline.initiator.cli.options import cache_options, with_settings
 from bassline.initiator.cli.output import say
-from bassline.initiator.export.daemon import nbd_uri
-from bassline.initiator.export.up import Started, run_up
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.host.daemon import nbd_uri
+from bassline.initiator.host.up import Started, run_up
 
 
 @click.command()

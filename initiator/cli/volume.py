@@ -7,7 +7,6 @@ import click
 from bassline.common.commandline import PATH, SIZE, Parsed
 from bassline.common.eager import detach
 from bassline.common.sizes import format_size
-from bassline.initiator import volumes
 from bassline.initiator.cli.options import (
     FORMAT,
     SOURCE,
@@ -17,10 +16,11 @@ from bassline.initiator.cli.options import (
     with_settings,
 )
 from bassline.initiator.cli.output import print_json, report, table
-from bassline.initiator.export.control import ask_export
-from bassline.initiator.formats import Format
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks import volumes
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.suffixes import Format
+from bassline.initiator.host.control import ask_export
 from bassline.initiator.source import RemoteSource, Source, parse_source, parse_target
 
 _format_option = click.option(

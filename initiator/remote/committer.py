@@ -15,7 +15,7 @@ from bassline.common.wire.frames import Flag, Frame, Op
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.request import Request
 from bassline.initiator.remote.resend import overlapping
-from bassline.initiator.spans import RangeSet
+from bassline.initiator.remote.spans import RangeSet
 
 
 class _Progress(NamedTuple):

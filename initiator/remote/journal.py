@@ -15,7 +15,7 @@ from bassline.common.budget import Budget
 from bassline.common.eager import Job, launch
 from bassline.common.errors import BasslineError
 from bassline.initiator.remote.request import Request
-from bassline.initiator.spans import RangeSet
+from bassline.initiator.remote.spans import RangeSet
 
 if TYPE_CHECKING:
     from bassline.initiator.remote.attachment import Attachment

@@ -10,7 +10,7 @@ from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.common.wire import sparse
 from bassline.common.wire.frames import Flag, Op
 from bassline.common.wire.messages import COPY_RANGE
-from bassline.initiator.spans import RangeSet
+from bassline.initiator.remote.spans import RangeSet
 
 if TYPE_CHECKING:
     from bassline.initiator.remote.attachment import Attachment

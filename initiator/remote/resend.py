@@ -20,7 +20,7 @@ from bassline.common.segments import Buffer, Segments
 from bassline.common.wire.frames import Flag, Op
 from bassline.initiator.remote.journal import Journal
 from bassline.initiator.remote.request import Request
-from bassline.initiator.spans import RangeSet
+from bassline.initiator.remote.spans import RangeSet
 
 _SENT_AT_ONCE = 64
 

@@ -21,9 +21,10 @@ from bassline.common.limits import MAX_TRACE_FILL
 from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
 from bassline.initiator.cache.pages import PAGE
-from bassline.initiator.embedded import embedded_target
-from bassline.initiator.latency import Histogram
-from bassline.initiator.opener import Opener
+from bassline.initiator.disks.embedded import embedded_target
+from bassline.initiator.disks.latency import Histogram
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.replay.content import PIECE, Model, Noise
 from bassline.initiator.replay.player import Player
 from bassline.initiator.replay.records import FLUSH, READ, TRIM, WRITE
@@ -31,7 +32,6 @@ from bassline.initiator.replay.scratch import scratch_file, scratch_folder
 from bassline.initiator.replay.survey import Survey
 from bassline.initiator.replay.text import Progress
 from bassline.initiator.replay.trace import Trace
-from bassline.initiator.settings import Settings
 from bassline.initiator.source import RemoteSource, Source
 
 Report = dict[str, Any]

@@ -11,7 +11,7 @@ from time import perf_counter_ns
 
 from bassline.common.device import Device
 from bassline.common.eager import Waiters, launch
-from bassline.initiator.latency import Histogram
+from bassline.initiator.disks.latency import Histogram
 from bassline.initiator.replay.content import PIECE, Model, Noise
 from bassline.initiator.replay.records import FLUSH, READ, SECOND, TRIM, WRITE
 from bassline.initiator.replay.text import Progress

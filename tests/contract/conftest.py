@@ -12,11 +12,11 @@ from bassline.common.limits import KIB
 from bassline.initiator import Initiator, Settings
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.opener import Opener
-from bassline.initiator.overlay.device import Overlay
-from bassline.initiator.overlay.layout import Origin, format_overlay
-from bassline.initiator.qcow2.create import Layout, create_image
-from bassline.initiator.qcow2.header import Link
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.formats.overlay.device import Overlay
+from bassline.initiator.formats.overlay.layout import Origin, format_overlay
+from bassline.initiator.formats.qcow2.create import Layout, create_image
+from bassline.initiator.formats.qcow2.header import Link
 from bassline.target.folder import FolderStore
 from tests.support.memory import MemoryDevice, jitter
 from tests.support.powerloss import Disk

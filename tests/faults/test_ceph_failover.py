@@ -9,7 +9,7 @@ import pytest
 from bassline.common.eager import detach
 from bassline.common.errors import LinkError
 from bassline.initiator import Settings
-from bassline.initiator.opener import Opener
+from bassline.initiator.disks.opener import Opener
 from bassline.initiator.source import parse_source
 from tests.support.lab import eventually, free_port, uri_of
 from tests.support.libnbd import Client

@@ -12,13 +12,13 @@ import pytest
 
 from bassline.common.errors import FencedError, InvalidError
 from bassline.initiator import Initiator, Settings
-from bassline.initiator.attach.endpoint import Endpoint
-from bassline.initiator.attach.private import export_arguments
-from bassline.initiator.attach.succession import Succession
 from bassline.initiator.cli.export import export as export_command
-from bassline.initiator.copying import copy_disk
-from bassline.initiator.opener import Opener
-from bassline.initiator.overlay.opening import create_overlay, relink_overlay
+from bassline.initiator.disks.copying import copy_disk
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.formats.overlay.opening import create_overlay, relink_overlay
+from bassline.initiator.host.attach.endpoint import Endpoint
+from bassline.initiator.host.attach.private import export_arguments
+from bassline.initiator.host.attach.succession import Succession
 from bassline.initiator.source import parse_source
 from tests.support.certificates import make_certificates
 from tests.support.lab import free_port, uri_of

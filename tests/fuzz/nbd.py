@@ -12,9 +12,9 @@ import atheris
 with atheris.instrument_imports(include=["bassline"]):
     from bassline.common.eager import launch
     from bassline.common.errors import ProtocolError
-    from bassline.initiator.nbd.commands import Activity, Commands
-    from bassline.initiator.nbd.handshake import Handshake
-    from bassline.initiator.nbd.protocol import decode_request
+    from bassline.initiator.host.nbd.commands import Activity, Commands
+    from bassline.initiator.host.nbd.handshake import Handshake
+    from bassline.initiator.host.nbd.protocol import decode_request
     from tests.support import rawnbd
     from tests.support.feeding import parse_all
     from tests.support.memory import MemoryDevice

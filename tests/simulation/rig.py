@@ -6,9 +6,9 @@ import random
 from dataclasses import replace
 
 from bassline.common.address import parse_targets
-from bassline.initiator.opener import Opener
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.remote import session
-from bassline.initiator.settings import Settings
 from bassline.initiator.source import RemoteSource
 from bassline.target.connection import Connection, Target
 from bassline.target.leases import Leases

@@ -6,9 +6,9 @@ import logging
 import pytest
 
 from bassline.common.limits import KIB, MIB
-from bassline.initiator.overlay import commits
-from bassline.initiator.overlay.device import Overlay
-from bassline.initiator.overlay.layout import KINDS, format_overlay
+from bassline.initiator.formats.overlay import commits
+from bassline.initiator.formats.overlay.device import Overlay
+from bassline.initiator.formats.overlay.layout import KINDS, format_overlay
 from bassline.initiator.remote.attachment import Attachment
 from tests.simulation.clients import FIXED, STAGE, Clients, Volume
 from tests.simulation.faults import KEEPALIVE, TIMEOUT, Faults

@@ -1,6 +1,6 @@
 """Requests made as the NBD server makes them: in a burst if they can be, and else alone."""
 
-from bassline.initiator.bursts import MAX_BURST_RANGE, TakesBursts
+from bassline.initiator.cache.bursts import MAX_BURST_RANGE, TakesBursts
 
 
 def _fits(device, offset, length):

@@ -3,8 +3,8 @@
 import os
 
 from bassline.common.limits import KIB, MIB
-from bassline.initiator.qcow2 import commits, file, image, space, stack
-from bassline.initiator.recent import Recent
+from bassline.initiator.formats.qcow2 import commits, file, image, space, stack
+from bassline.initiator.formats.recent import Recent
 from tests.support import qemu
 
 # BASSLINE_SEEDS=0:5000 runs more than the few that every run has time for.

@@ -2,9 +2,9 @@
 
 import stat
 
-from bassline.initiator.fs.image.build import write_image
-from bassline.initiator.fs.image.reader import FsImage
-from bassline.initiator.fs.tree import Node
+from bassline.initiator.containers.image.build import write_image
+from bassline.initiator.containers.image.reader import FsImage
+from bassline.initiator.containers.tree import Node
 from tests.support.memory import MemoryDevice
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from bassline.initiator.export.control import ask_export
+from bassline.initiator.host.control import ask_export
 from tests.support.programs import attempt, environment, require, require_root, run
 
 PATIENCE = 60

@@ -7,8 +7,8 @@ from bassline.common.errors import StorageError
 from bassline.common.limits import KIB
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.overlay.device import Overlay
-from bassline.initiator.overlay.layout import Origin, format_overlay
+from bassline.initiator.formats.overlay.device import Overlay
+from bassline.initiator.formats.overlay.layout import Origin, format_overlay
 from tests.support.memory import MemoryDevice
 from tests.support.powerloss import Disk, Power
 

@@ -6,7 +6,7 @@ import random
 from pathlib import Path
 
 from bassline.common.limits import KIB
-from bassline.initiator.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.chain import Chain
 from tests.support import qemu
 from tests.support.storage import PowerLossStorage, dump
 

@@ -3,10 +3,10 @@ import pytest
 from bassline.common.errors import BasslineError, DeniedError, InvalidError
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import COPY_SOURCE
-from bassline.initiator.copying import copy_disk
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
-from bassline.initiator.volumes import describe, list_volumes
+from bassline.initiator.disks.copying import copy_disk
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.disks.volumes import describe, list_volumes
 from bassline.target.access import Access
 from bassline.target.folder import FolderStore
 from tests.support.served import served

@@ -15,9 +15,9 @@ from bassline.common.errors import (
     UnsupportedError,
 )
 from bassline.common.wire.frames import Op
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
-from bassline.initiator.volumes import describe, list_volumes
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.disks.volumes import describe, list_volumes
 from bassline.target.folder import FolderStore
 from tests.support.served import served
 

@@ -7,8 +7,8 @@ import pytest
 from bassline.common.errors import BasslineError, DeniedError
 from bassline.common.tls import server_context
 from bassline.common.wire.frames import Op
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
 from bassline.target.access import Access
 from bassline.target.folder import FolderStore
 from bassline.target.login import Login

@@ -9,8 +9,8 @@ from bassline.common.daemon import tune_process
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
 from bassline.initiator.cli.output import progress_bar, report
-from bassline.initiator.fs.image.layout import COMPRESSIONS
-from bassline.initiator.settings import Settings
+from bassline.initiator.containers.image.layout import COMPRESSIONS
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.source import Source
 
 
@@ -50,7 +50,7 @@ def build(
       bassline fs build layout/ app.bfs --tag 1.2 --platform linux/arm64
       docker save app | bassline fs build - bass://storage/app.bfs
     """
-    from bassline.initiator.fs.building import build_image
+    from bassline.initiator.containers.building import build_image
 
     tune_process()
     with progress_bar(f"building {image.name}") as progress:

@@ -9,7 +9,7 @@ from bassline.common.commandline import PATH, SIZE
 from bassline.common.daemon import tune_process
 from bassline.initiator.cli.fs.options import digest_option
 from bassline.initiator.cli.options import run, target_options, with_settings
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
 
 
 @click.command()
@@ -58,8 +58,8 @@ def mount(
       bassline fs mount bass://storage/debian.bfs /mnt/debian --cache-dir /var/cache/bassline
       bassline fs mount debian.bfs rootfs --cache-dir cache --upper changes --suid
     """
-    from bassline.initiator.fs.daemon import Mount, run_mount
-    from bassline.initiator.fs.fuse.mounting import MountPoint
+    from bassline.initiator.containers.daemon import Mount, run_mount
+    from bassline.initiator.containers.fuse.mounting import MountPoint
 
     plan = Mount(
         image=image,

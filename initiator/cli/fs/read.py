@@ -23,12 +23,12 @@ from bassline.common.sizes import format_size
 from bassline.initiator.cli.fs.options import digest_option
 from bassline.initiator.cli.options import json_option, run, target_options, with_settings
 from bassline.initiator.cli.output import progress_bar, report
-from bassline.initiator.fs.browsing import contents, resolve, walk
-from bassline.initiator.fs.image.reader import Entry, FsImage
-from bassline.initiator.fs.mirror.source import open_image_source
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
-from bassline.initiator.work import Work
+from bassline.initiator.containers.browsing import contents, resolve, walk
+from bassline.initiator.containers.image.reader import Entry, FsImage
+from bassline.initiator.containers.mirror.source import open_image_source
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.work import Work
 
 T = TypeVar("T")
 
@@ -205,7 +205,7 @@ def extract(
     Example:
       bassline fs extract bass://storage/debian.bfs rootfs
     """
-    from bassline.initiator.fs.extract import extract_image
+    from bassline.initiator.containers.extract import extract_image
 
     with progress_bar(f"extracting into {folder}") as progress:
         work = Work(progress)
@@ -233,7 +233,7 @@ def verify(image: str, digest: bytes | None, as_json: bool, settings: Settings) 
     Example:
       bassline fs verify https://images.example.org/debian.bfs
     """
-    from bassline.initiator.fs.building import Summary
+    from bassline.initiator.containers.building import Summary
 
     async def check(opened: FsImage) -> tuple[str, Summary]:
         await opened.verify(work)

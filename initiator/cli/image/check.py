@@ -6,8 +6,8 @@ from bassline.common.eager import detach
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
 from bassline.initiator.cli.output import print_json, say
-from bassline.initiator.qcow2.repair import Report, check_image
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.repair import Report, check_image
 from bassline.initiator.source import Source
 
 # 1 and 2 are every command's: it failed, and it was mistyped.

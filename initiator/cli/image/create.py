@@ -14,12 +14,12 @@ from bassline.initiator.cli.options import (
     with_settings,
 )
 from bassline.initiator.cli.output import report
-from bassline.initiator.formats import Format, format_of
-from bassline.initiator.opener import Opener
-from bassline.initiator.qcow2.create import Layout, create_image
-from bassline.initiator.qcow2.deriving import derive_image
-from bassline.initiator.qcow2.header import SECTOR
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.create import Layout, create_image
+from bassline.initiator.formats.qcow2.deriving import derive_image
+from bassline.initiator.formats.qcow2.header import SECTOR
+from bassline.initiator.formats.suffixes import Format, format_of
 from bassline.initiator.source import Source
 
 

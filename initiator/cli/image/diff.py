@@ -7,9 +7,9 @@ import click
 
 from bassline.common.device import Extent
 from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
-from bassline.initiator.opener import Opener
-from bassline.initiator.qcow2.diff import changes_since
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.diff import changes_since
 from bassline.initiator.source import Source
 
 _ROW = "{:>15}  {:>15}  {}"

@@ -5,8 +5,8 @@ import click
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
 from bassline.initiator.cli.output import progress_bar, report
-from bassline.initiator.qcow2.indexing import index_chain
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.indexing import index_chain
 from bassline.initiator.source import Source
 
 

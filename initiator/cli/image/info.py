@@ -6,9 +6,9 @@ from bassline.common.eager import detach
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
 from bassline.initiator.cli.output import print_json, table
-from bassline.initiator.qcow2.describe import Layer, describe_chain
-from bassline.initiator.qcow2.indexing import MIN_DEPTH
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.describe import Layer, describe_chain
+from bassline.initiator.formats.qcow2.indexing import MIN_DEPTH
 from bassline.initiator.source import Source
 
 _COLUMNS = "LAYER", "FORMAT", "SIZE", "ALLOCATED", "CLUSTER", "FEATURES"

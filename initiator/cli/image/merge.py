@@ -9,9 +9,9 @@ from bassline.common.errors import BasslineError
 from bassline.initiator.cli.image.reshape import reshape
 from bassline.initiator.cli.options import SOURCE, json_option, target_options, with_settings
 from bassline.initiator.cli.output import print_json, progress_bar, say
-from bassline.initiator.export.control import ask_export
-from bassline.initiator.qcow2 import merge as merging
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2 import merge as merging
+from bassline.initiator.host.control import ask_export
 from bassline.initiator.source import Source
 
 

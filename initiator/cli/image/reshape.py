@@ -7,11 +7,11 @@ from bassline.common.daemon import tune_process
 from bassline.common.eager import Job
 from bassline.common.errors import BusyError
 from bassline.initiator.cli.options import run
-from bassline.initiator.opener import Opener
-from bassline.initiator.qcow2.chain import Chain
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.work import Progress, Work
 from bassline.initiator.source import Source
-from bassline.initiator.work import Progress, Work
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from bassline.common.commandline import PATH
 from bassline.initiator.cli.image.reshape import reshape
 from bassline.initiator.cli.options import json_option, target_options, with_settings
 from bassline.initiator.cli.output import progress_bar, report
-from bassline.initiator.export.control import ask_export
-from bassline.initiator.qcow2.snapshot import take_snapshot
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.snapshot import take_snapshot
+from bassline.initiator.host.control import ask_export
 from bassline.initiator.source import parse_source
 
 

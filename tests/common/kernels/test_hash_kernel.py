@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bassline.common.errors import InvalidError
 from bassline.common.kernels import ffi, lib
-from bassline.initiator.fs.image import perfect
+from bassline.initiator.containers.image import perfect
 from tests.support.kernels import exact
 
 MASK, SHARD = 2**64 - 1, 4096

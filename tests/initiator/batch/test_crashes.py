@@ -12,8 +12,8 @@ import uvloop
 from bassline.common.errors import ExistsError
 from bassline.initiator.batch import destination, stage, writing
 from bassline.initiator.batch.copying import copy_tree
-from bassline.initiator.fs.extract import extract_image
-from bassline.initiator.fs.image.reader import FsImage
+from bassline.initiator.containers.extract import extract_image
+from bassline.initiator.containers.image.reader import FsImage
 from tests.support.crashing import Crasher, Ext4
 from tests.support.memory import MemoryDevice
 from tests.support.programs import run

@@ -12,9 +12,9 @@ from contextlib import suppress
 import pytest
 
 from bassline.common.errors import StorageError
-from bassline.initiator.copying import copy_disk
-from bassline.initiator.opener import Opener
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.copying import copy_disk
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
 from bassline.target.folder import FolderStore
 from tests.support.faulty_disk import FaultyDisk
 from tests.support.programs import environment, refused, run

@@ -6,12 +6,12 @@ import pytest
 from bassline.common.errors import InvalidError
 from bassline.common.limits import KIB, MIB
 from bassline.initiator import Initiator, Settings
-from bassline.initiator.opener import Opener
-from bassline.initiator.qcow2 import opening
-from bassline.initiator.qcow2.create import Layout
-from bassline.initiator.qcow2.deriving import derive_image
-from bassline.initiator.qcow2.describe import describe_chain
-from bassline.initiator.qcow2.indexing import index_chain
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.formats.qcow2 import opening
+from bassline.initiator.formats.qcow2.create import Layout
+from bassline.initiator.formats.qcow2.deriving import derive_image
+from bassline.initiator.formats.qcow2.describe import describe_chain
+from bassline.initiator.formats.qcow2.indexing import index_chain
 from tests.support import qemu
 from tests.support.programs import attempt, refused, run
 

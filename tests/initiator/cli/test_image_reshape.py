@@ -16,9 +16,9 @@ from bassline.common.errors import BasslineError
 from bassline.common.limits import KIB, MIB
 from bassline.common.wire import messages
 from bassline.common.wire.messages import Message
-from bassline.initiator.export import testimony
-from bassline.initiator.export.control import ask_export
-from bassline.initiator.qcow2.header import Link, decode
+from bassline.initiator.formats.qcow2.header import Link, decode
+from bassline.initiator.host import testimony
+from bassline.initiator.host.control import ask_export
 from tests.support import qemu
 from tests.support.lab import eventually
 from tests.support.libnbd import Client

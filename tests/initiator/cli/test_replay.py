@@ -9,9 +9,9 @@ import pytest
 
 from bassline.common.errors import StorageError
 from bassline.initiator.cache.device import CachedDevice
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.replay.experiment import Plan, replay_trace
 from bassline.initiator.replay.trace import load_trace
-from bassline.initiator.settings import Settings
 from tests.support.programs import environment, refused, run
 
 # Of five writes one is whole, two are partial and cached, one is cold, and one has gone cold.

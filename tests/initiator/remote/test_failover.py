@@ -18,7 +18,7 @@ from bassline.common.errors import (
     StorageError,
 )
 from bassline.common.wire.frames import Op
-from bassline.initiator.settings import Settings
+from bassline.initiator.disks.settings import Settings
 from bassline.target.access import Access
 from bassline.target.connection import Connection, Target
 from bassline.target.leases import Leases

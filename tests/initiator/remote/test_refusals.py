@@ -7,8 +7,8 @@ import pytest
 from bassline.common.eager import detach
 from bassline.common.errors import FencedError, NoSpaceError, StorageError
 from bassline.common.limits import MIB
-from bassline.initiator.overlay.opening import create_overlay
-from bassline.initiator.qcow2.create import Layout, create_image
+from bassline.initiator.formats.overlay.opening import create_overlay
+from bassline.initiator.formats.qcow2.create import Layout, create_image
 from tests.simulation.disk import PAGE
 from tests.simulation.rig import OLD, simulated, source
 from tests.support.memory import Hold

@@ -1,0 +1,137 @@
+"""Getting chunks: from memory, else from the cache folder, else from the image's source.
+
+- Whatever comes from the folder is checked against the image's digest each time. So a crash, a
+  half-done write of another process and a rotten disk are all just misses.
+- A chunk is on its way at most once, however many wait for it.
+- A chunk fails alone: its neighbours in a request do not share its fate.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import groupby
+from typing import NamedTuple
+
+from bassline.common.disk.threads import blocking
+from bassline.common.eager import Waiters, launch, run_all
+from bassline.common.limits import FS_FETCH_TRIES, MIB
+from bassline.initiator.containers.image.codec import matches
+from bassline.initiator.containers.image.layout import DamagedError, Pointer
+from bassline.initiator.containers.image.reader import FsImage
+from bassline.initiator.containers.mirror.backlog import Backlog
+from bassline.initiator.containers.mirror.folder import CacheFolder
+
+# The kernel keeps what was read. This is for what was fetched ahead, and for shared chunks.
+_MEMORY = 64 * MIB
+_RETRIES_AT_ONCE = 4
+
+
+class Place(NamedTuple):
+    """A chunk, and where in the cache folder it belongs."""
+
+    number: int
+    pointer: Pointer
+    name: str
+    size: int
+    """Of that file."""
+    offset: int
+
+    @classmethod
+    def loose(cls, number: int, pointer: Pointer) -> "Place":
+        """In a file of its own."""
+        return cls(number, pointer, loose_name(pointer.digest), pointer.length, 0)
+
+
+def loose_name(digest: bytes) -> str:
+    return f"{digest.hex()}.chunk"
+
+
+class Chunks:
+    def __init__(self, image: FsImage, folder: CacheFolder, backlog: Backlog) -> None:
+        self._image, self._folder, self._backlog = image, folder, backlog
+        self._memory: OrderedDict[int, bytes] = OrderedDict()
+        self._room = _MEMORY
+        self._coming: dict[int, asyncio.Future[bytes | Exception]] = {}
+        self._demands = 0
+        self._lull = Waiters()
+        self.fetched = self.loaded = self.damaged = 0
+
+    async def get(self, places: Iterable[Place], *, urgent: bool = True) -> dict[int, bytes]:
+        """By number. It does not suspend if all are in memory."""
+        found, awaited, missing = {}, {}, []
+        for place in places:
+            if (number := place.number) in self._memory:
+                self._memory.move_to_end(number)
+                found[number] = self._memory[number]
+                continue
+            if number not in self._coming:
+                self._coming[number] = asyncio.get_running_loop().create_future()
+                missing.append(place)
+            awaited[number] = self._coming[number]
+        if missing:
+            launch(self._bring(missing, urgent))
+        for number, future in awaited.items():
+            if isinstance(outcome := await asyncio.shield(future), Exception):
+                raise outcome.with_traceback(None)
+            found[number] = outcome
+        return found
+
+    async def lull(self) -> None:
+        """Returns once no reader waits for a request of its own."""
+        if self._demands:
+            await self._lull.wait()
+
+    async def _bring(self, places: list[Place], urgent: bool) -> None:
+        futures = {place.number: self._coming[place.number] for place in places}
+        self._demands += urgent
+        try:
+            kept = await blocking("read the cache", self._load, places)
+            for number, chunk in kept.items():
+                self._arrive(number, chunk)
+            self.loaded += len(kept)
+            if missing := [place for place in places if place.number not in kept]:
+                await self._backlog.keep_up()
+                await self._fetch(missing, FS_FETCH_TRIES)
+        except Exception as error:
+            for number, future in futures.items():
+                if not future.done():
+                    self._coming.pop(number).set_result(error)
+        self._demands -= urgent
+        if not self._demands:
+            self._lull.wake()
+
+    def _load(self, places: list[Place]) -> dict[int, bytes]:
+        kept = {}
+        for name, group in groupby(places, lambda place: place.name):
+            here = list(group)
+            with suppress(OSError):
+                found = self._folder.load(name, [(p.offset, p.pointer.length) for p in here])
+                for place, data in zip(here, found, strict=True):
+                    if matches(data, place.pointer):
+                        kept[place.number] = data
+                    elif data:
+                        self.damaged += 1
+        return kept
+
+    async def _fetch(self, places: list[Place], tries: int) -> None:
+        try:
+            chunks = await self._image.read_chunks(place.number for place in places)
+        except DamagedError as error:
+            if tries > 1:
+                again = (self._fetch([place], tries - 1) for place in places)
+                await run_all(again, _RETRIES_AT_ONCE)
+            else:
+                self._coming.pop(places[0].number).set_result(error)
+            return
+        self.fetched += len(places)
+        for place in places:
+            self._arrive(place.number, chunk := chunks[place.number])
+            self._backlog.add(place.name, place.size, place.offset, chunk)
+
+    def _arrive(self, number: int, chunk: bytes) -> None:
+        self._memory[number] = chunk
+        self._room -= len(chunk)
+        while self._room < 0:
+            self._room += len(self._memory.popitem(last=False)[1])
+        self._coming.pop(number).set_result(chunk)

@@ -1,0 +1,96 @@
+"""Where a file's bytes belong in the cache folder.
+
+A file of a chunk or more has a sparse mirror file, which is home to the chunks that hold nothing
+else. Every other chunk is kept loose, once for all the small files in it, so reading one of those
+makes no file of its own.
+"""
+
+import struct
+from functools import partial
+from hashlib import sha256
+
+from bassline.common.limits import MIB
+from bassline.initiator.cache.streams import Streams
+from bassline.initiator.containers.image.reader import CHUNK_SIZE, Entry, FsImage, Piece
+from bassline.initiator.containers.mirror.chunks import Place
+from bassline.initiator.formats.recent import Recent
+
+# Up to this size a mirror is named by its chunks' digests, so that other images find it too.
+# For a larger file, fetching all of those would cost more than a small read does. An entry's
+# content id would not do: it is only a claim, with which one image could spoil another's file.
+_NAMED_BY_DIGESTS = 64 * MIB
+_PIECE = struct.Struct("<32sQQ")
+_PLACE = struct.Struct("<32sQQI")
+_MEMORY = 16 * MIB
+_FILE_MEMORY = 2048
+
+
+class LargeFile:
+    def __init__(self, name: str | None, size: int) -> None:
+        self.name = name
+        """Of its mirror file, if it has one."""
+        self.streams = Streams()
+        self._unread = bytearray(b"\1") * (-(-size // CHUNK_SIZE) if name else 0)
+
+    def completes(self, offset: int, length: int) -> bool:
+        """Notes a read. True each time that the reads have come round to all of its chunks."""
+        if self.name is None:
+            return False
+        first, last = offset // CHUNK_SIZE, (offset + length - 1) // CHUNK_SIZE
+        self._unread[first : last + 1] = bytes(last + 1 - first)
+        if self._unread.find(1, last) >= 0 or 1 in self._unread:
+            return False
+        self._unread = bytearray(b"\1") * len(self._unread)
+        return True
+
+
+Located = tuple[Piece, Place | None]
+"""A hole has no place."""
+
+
+class Files:
+    def __init__(self, image: FsImage, limit: int) -> None:
+        self._image = image
+        # Files are evicted whole, so one that could crowd out all others is kept in loose chunks.
+        self._largest = limit // 2
+        self._recent: Recent[LargeFile] = Recent(_MEMORY)
+
+    def has_mirror(self, entry: Entry) -> bool:
+        return CHUNK_SIZE <= entry.size <= self._largest
+
+    async def large(self, entry: Entry) -> LargeFile:
+        memory = _FILE_MEMORY + self.has_mirror(entry) * entry.size // CHUNK_SIZE
+        return await self._recent.load(entry.ino, memory, partial(self._describe, entry))
+
+    async def locate(self, entry: Entry, offset: int, length: int) -> list[Located]:
+        name = (await self.large(entry)).name if self.has_mirror(entry) else None
+        located: list[Located] = []
+        for piece in await self._image.pieces(entry, offset, length):
+            place = None
+            if piece.chunk is not None:
+                pointer = await self._image.chunk_pointer(piece.chunk)
+                start = offset - piece.offset
+                whole = Piece(piece.chunk, 0, pointer.length)
+                if name and (piece == whole or await self._fills(entry, start, whole)):
+                    place = Place(piece.chunk, pointer, name, entry.size, start)
+                else:
+                    place = Place.loose(piece.chunk, pointer)
+            located.append((piece, place))
+            offset += piece.length
+        return located
+
+    async def _fills(self, entry: Entry, start: int, chunk: Piece) -> bool:
+        """Whether the file has all of a chunk, in one run from `start`."""
+        return start >= 0 and await self._image.pieces(entry, start, chunk.length) == [chunk]
+
+    async def _describe(self, entry: Entry) -> LargeFile:
+        if not self.has_mirror(entry):
+            return LargeFile(None, entry.size)
+        if entry.size > _NAMED_BY_DIGESTS:
+            place = _PLACE.pack(self._image.digest, entry.size, entry.start, entry.items)
+            return LargeFile(f"{sha256(place).hexdigest()}.large", entry.size)
+        identity = sha256()
+        for number, offset, length in await self._image.pieces(entry, 0, entry.size):
+            digest = b"" if number is None else await self._image.chunk_digest(number)
+            identity.update(_PIECE.pack(digest, offset, length))
+        return LargeFile(f"{identity.hexdigest()}.file", entry.size)

@@ -1,0 +1,116 @@
+"""Recording what a start reads, and fetching it ahead of the next one."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from bassline.common.disk.threads import blocking
+from bassline.common.eager import Job, Rounds, launch, run_all
+from bassline.common.errors import BasslineError, InvalidError, NotFoundError
+from bassline.common.limits import FS_MAX_START_LIST, FS_START_SECONDS
+from bassline.initiator.containers.image.reader import CHUNK_SIZE, FsImage
+from bassline.initiator.containers.mirror.backlog import Backlog
+from bassline.initiator.containers.mirror.chunks import Chunks, Place
+from bassline.initiator.containers.mirror.files import Files
+from bassline.initiator.containers.mirror.folder import CacheFolder
+from bassline.initiator.containers.mirror.metadata import MirroredBlocks
+from bassline.initiator.containers.mirror.starts import LONGEST, StartList, read_list, write_list
+
+log = logging.getLogger(__name__)
+
+# A reader's request waits behind at most these: 4 MiB before compression.
+_BATCH = 16
+_BATCHES_AT_ONCE = 2
+_BLOCKS_AT_ONCE = 16
+
+
+class Recorder:
+    """The list in the cache folder is that of the latest start. A named one is never replaced."""
+
+    def __init__(
+        self,
+        image: FsImage,
+        blocks: MirroredBlocks,
+        folder: CacheFolder,
+        backlog: Backlog,
+        path: Path | None,
+    ) -> None:
+        self._image, self._blocks, self._folder, self._backlog = image, blocks, folder, backlog
+        self._path, self._name = path, f"{image.digest.hex()}.start"
+        self._reads: dict[int, tuple[int, int]] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._saves = Rounds(self._save)
+        self._is_wanted = False
+        self.recording = True
+
+    async def earlier(self) -> StartList | None:
+        if self._path is not None:
+            try:
+                data = await blocking(f"read {self._path}", read_list, self._path)
+                return self._parse(data, self._path)
+            except NotFoundError:
+                self._is_wanted = True
+            except BasslineError as error:
+                log.warning("%s; remove it to have this start recorded there", error)
+        try:
+            found = await blocking("read a list", self._folder.load, self._name, [(0, LONGEST)])
+            return self._parse(found[0], self._name)
+        except BasslineError:
+            return None
+
+    def _parse(self, data: bytes, name: object) -> StartList:
+        if (found := StartList.parse(data, name)).digest != self._image.digest:
+            raise InvalidError(f"{name} is the start list of another image")
+        return found
+
+    def note(self, number: int, ino: int, offset: int) -> None:
+        if self._timer is None:  # a mount can come long before its container
+            loop = asyncio.get_running_loop()
+            self._timer = loop.call_later(FS_START_SECONDS, lambda: launch(self.finish()))
+        if len(self._reads) < FS_MAX_START_LIST:
+            self._reads.setdefault(number, (ino, offset))
+
+    async def finish(self) -> None:
+        self.recording = False
+        if self._timer is not None:
+            self._timer.cancel()
+        await self._saves.join()
+
+    async def _save(self) -> None:
+        reads, self._reads = list(self._reads.values()), {}
+        if not reads:
+            return
+        blocks = list(islice(self._blocks.used, FS_MAX_START_LIST))
+        data = StartList(self._image.digest, blocks, reads).pack()
+        self._backlog.add(self._name, len(data), 0, data)
+        if self._is_wanted and self._path is not None:
+            try:
+                await blocking(f"write {self._path}", write_list, self._path, data)
+            except BasslineError as error:
+                log.warning("%s", error)
+
+
+class Prefetcher:
+    def __init__(
+        self, image: FsImage, blocks: MirroredBlocks, files: Files, chunks: Chunks
+    ) -> None:
+        self._image, self._blocks, self._files, self._chunks = image, blocks, files, chunks
+
+    async def run(self, start: StartList, room: int) -> None:
+        """Fetches no more than `room` bytes, or the end of the list would evict its beginning."""
+        blocks = (self._blocks.block(n) for n in start.blocks if n < self._blocks.count)
+        await run_all(blocks, _BLOCKS_AT_ONCE)
+        await run_all(self._batches(start.reads[: room // CHUNK_SIZE]), _BATCHES_AT_ONCE)
+
+    def _batches(self, reads: list[tuple[int, int]]) -> Iterator[Job[None]]:
+        return (self._fetch(reads[at : at + _BATCH]) for at in range(0, len(reads), _BATCH))
+
+    async def _fetch(self, reads: list[tuple[int, int]]) -> None:
+        places: list[Place] = []
+        for ino, offset in reads:
+            located = await self._files.locate(await self._image.entry(ino), offset, 1)
+            places += [place for _, place in located if place]
+        await self._chunks.lull()
+        await self._chunks.get(places, urgent=False)

@@ -1,0 +1,1 @@
+"""From a SOURCE to an open Device: settings, opening, and the work on whole volumes."""

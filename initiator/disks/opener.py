@@ -1,0 +1,150 @@
+"""Builds the stack of Devices for a source, on shared connections and one memory budget."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Self
+
+from bassline.common.address import Address, unordered
+from bassline.common.device import Device
+from bassline.common.disk.device import FileDevice
+from bassline.common.disk.file import remove_file
+from bassline.common.disk.paths import create_file
+from bassline.common.disk.swap import not_neighbours, swap_files
+from bassline.common.disk.threads import blocking
+from bassline.common.limits import MIB
+from bassline.common.textfile import read_secret
+from bassline.common.tls import client_context
+from bassline.common.wire.frames import Op
+from bassline.common.wire.login import Terms
+from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.policies import WriteThrough, cache_class
+from bassline.initiator.disks.settings import FilePath, Settings
+from bassline.initiator.formats.suffixes import Format, format_of
+from bassline.initiator.remote.connection import Credentials, dial
+from bassline.initiator.remote.journal import JournalSpace
+from bassline.initiator.remote.session import Session
+from bassline.initiator.remote.volume import RemoteVolume
+from bassline.initiator.source import Source, same_pool
+
+# Less than this would flush more than it writes.
+_MIN_JOURNAL = 2 * MIB
+
+
+class Opener:
+    """Two thirds of the cache size go to pages and a quarter to the journals.
+
+    With the pages' valid and dirty bits that makes 109%, which leaves room for the heap's waste.
+    """
+
+    def __init__(self, settings: Settings, *, secret: bytes | None = None) -> None:
+        """`secret` stands in for a secret file."""
+        self.settings = settings
+        if secret is None and settings.secret_file is not None:
+            secret = read_secret(Path(settings.secret_file))
+        tls = client_context(*map(_path, (settings.tls_ca, settings.tls_cert, settings.tls_key)))
+        self._credentials = Credentials(settings.name, secret, tls)
+        self._terms = Terms(settings.digests)
+        self._journals = JournalSpace(max(settings.cache_size // 4, _MIN_JOURNAL))
+        self._sessions: dict[frozenset[Address], Session] = {}
+
+    @cached_property
+    def _memory(self) -> CacheMemory:
+        return CacheMemory(self.settings.cache_size * 2 // 3)
+
+    def session(self, *targets: Address) -> Session:
+        """Shared only by sources with the same targets, so that none goes where it did not say."""
+        if (key := unordered(targets)) not in self._sessions:
+            interval = self.settings.keepalive_for(len(targets))
+            terms = replace(self._terms, keepalive_ms=round(interval * 1000))
+            connect = partial(dial, credentials=self._credentials, terms=terms)
+            self._sessions[key] = Session(targets, connect)
+        return self._sessions[key]
+
+    def start_afresh(self, source: Source) -> None:
+        """What follows stands alone, so any of the source's targets may serve it."""
+        if not isinstance(source, Path):
+            self.session(*source.targets).start_afresh()
+
+    async def open(
+        self,
+        source: Source,
+        *,
+        format: Format | None = None,
+        read_only: bool = False,
+        force: bool = False,
+    ) -> Device:
+        """The disk that a source stands for, under the cache policy."""
+        if self.settings.cache != "none":
+            _ = self._memory  # this can fail, and must do so before anyone is unseated
+        device: Device
+        if format_of(source, format) == "qcow2":
+            from bassline.initiator.formats.qcow2.chain import Chain
+
+            device = await Chain.open(self, source, read_only=read_only, force=force)
+        elif format_of(source, format) == "bcow":
+            from bassline.initiator.formats.overlay.opening import open_overlay
+
+            device = await open_overlay(self, source, read_only=read_only, force=force)
+        else:
+            device = self.cached(await self.open_uncached(source, read_only=read_only, force=force))
+        return WriteThrough(device) if self.settings.cache == "writethrough" else device
+
+    async def open_uncached(
+        self, source: Source, *, read_only: bool, force: bool = False
+    ) -> Device:
+        """The file or the remote volume itself."""
+        if isinstance(source, Path):
+            return await FileDevice.open(source, writable=not read_only)
+        return await RemoteVolume(
+            self.session(*source.targets),
+            source,
+            self._journals,
+            read_only=read_only,
+            timeout=self.settings.timeout,
+            skip_zeros=not self.settings.legacy,
+        ).open(force=force)
+
+    def cached(self, device: Device) -> Device:
+        """A device under the policy's cache, which then owns it."""
+        if self.settings.cache == "none":
+            return device
+        return cache_class(self.settings.cache, legacy=self.settings.legacy)(device, self._memory)
+
+    async def swap(self, a: Source, b: Source) -> None:
+        """Durably exchanges the names of two volumes or files in a folder. Neither may be open."""
+        if isinstance(a, Path) and isinstance(b, Path):
+            await blocking(f"swap {a} and {b}", swap_files, a, b)
+        elif isinstance(a, Path) or isinstance(b, Path) or not same_pool(a, b):
+            raise not_neighbours(a, b)
+        else:
+            await self.session(*a.targets).ask(Op.SWAP, name=a.name, other=b.name)
+
+    async def create(self, source: Source, size: int) -> None:
+        """Makes a volume or a file of zeros."""
+        if isinstance(source, Path):
+            await blocking(f"create {source}", create_file, source, str(source), size)
+        else:
+            await self.session(*source.targets).ask(Op.CREATE, name=source.name, size=size)
+
+    async def remove(self, source: Source) -> None:
+        """Refuses what is in use."""
+        if not isinstance(source, Path):
+            await self.session(*source.targets).ask(Op.REMOVE, name=source.name)
+            return
+        await blocking(f"remove {source}", remove_file, source)
+
+    async def close(self) -> None:
+        """Logs out. Close the devices first."""
+        while self._sessions:
+            await self._sessions.popitem()[1].close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+def _path(path: FilePath | None) -> Path | None:
+    return None if path is None else Path(path)

@@ -1,1 +1,0 @@
-"""A running export: its life, its control socket and what it reports."""

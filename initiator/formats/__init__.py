@@ -1,0 +1,1 @@
+"""qcow2 chains and overlays, and what those two share."""

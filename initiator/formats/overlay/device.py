@@ -1,0 +1,240 @@
+"""An overlay as a Device."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from typing import NamedTuple, Self
+
+from bassline.common.device import Device, Extent, Figures
+from bassline.common.errors import BasslineError
+from bassline.common.limits import MIB, OVERLAY_MAX_SIZE
+from bassline.common.segments import Buffer
+from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
+from bassline.initiator.formats.overlay import reader
+from bassline.initiator.formats.overlay.blocks import BELOW, ZEROS, Blocks, Run
+from bassline.initiator.formats.overlay.commits import Commits
+from bassline.initiator.formats.overlay.copier import Copier
+from bassline.initiator.formats.overlay.journal import Journal
+from bassline.initiator.formats.overlay.layout import (
+    PAGE,
+    Header,
+    check_size,
+    read_header,
+    sparse_length,
+)
+from bassline.initiator.formats.overlay.locating import Layered
+from bassline.initiator.formats.overlay.recovery import recover
+from bassline.initiator.formats.overlay.tables import LOWER, ZERO
+from bassline.initiator.formats.overlay.writer import Writer
+
+_MOST_PREFETCH = 32 * MIB
+
+
+class BlockCounts(NamedTuple):
+    upper: int
+    in_transit: int
+    zero: int
+    """Those that were zeroed, and take no space."""
+
+
+class Overlay(Layered, TakesBursts):
+    def __init__(self, header: Header, blocks: Blocks, journal: Journal) -> None:
+        self.upper, self.lower = upper, lower = blocks.upper, blocks.below.device
+        super().__init__(upper.name, header.size, read_only=upper.read_only)
+        self.header = header
+        """As it was at opening."""
+        if upper.stamp is not None and lower.stamp is not None:
+            self.stamp = f"{upper.stamp}+{lower.stamp}"
+        self.blocks, self._visible = blocks, header.visible
+        self._commits = Commits(blocks, journal, header.serial)
+        self._copier = Copier(blocks, self._commits)
+        self._writer = Writer(blocks, self._commits, self._copier)
+        self._resizing = asyncio.Lock()
+        if blocks.transits.count and not self.read_only:
+            self._copier.note_transit()
+
+    @classmethod
+    async def open(cls, upper: Device, lower: Device) -> Self:
+        """It owns both devices from now on, and lets go of them if it fails."""
+        try:
+            header = await read_header(upper)
+            blocks = Blocks(upper, lower, header)
+            return cls(header, blocks, await recover(blocks, header))
+        except Exception:
+            await _abandon(upper, lower)
+            raise
+
+    @property
+    def pending_copies(self) -> int:
+        return self.blocks.transits.count
+
+    async def settle(self) -> None:
+        """Finishes every copy, durably."""
+        self._check(0, 0, changing=True)
+        await self._copier.settle()
+        await self.flush()
+
+    async def stop_copying(self) -> None:
+        """For good. After this and a flush, only a request changes the upper layer."""
+        self._copier.stop()
+        await self.blocks.lock(busy := sorted(self.blocks.locked))
+        self.blocks.unlock(busy)
+        await self.flush()  # a commit ends with trims, which it leaves for the next flush
+        await self.blocks.space.outlast_growth()
+
+    def changes(self) -> AsyncIterator[Extent]:
+        """The ranges that do not show the lower layer, in order. A hole stands for zeros.
+
+        Zeros past the end of the lower layer are left out.
+        """
+        self._check(0, 0)
+        return reader.changes(self.blocks, self.size)
+
+    def changed_runs(self) -> AsyncIterator[Run]:
+        """changes() as start, end, and place in `upper` or ZEROS. Good until the next change."""
+        self._check(0, 0)
+        return reader.changed_runs(self.blocks, self.size)
+
+    async def count_blocks(self) -> BlockCounts:
+        """It reads every table."""
+        self._check(0, 0)
+        blocks, upper = self.blocks, 0
+        for region in blocks.touched(0, self.size):
+            table = await blocks.tables.load(region)
+            upper += len(table) - table.count(LOWER) - table.count(ZERO)
+        size, zero = blocks.block_size, 0
+        async for offset, length, hole in self.changes():
+            if hole:
+                end = offset + length
+                zero += max((end + (size - 1) * (end == self.size)) // size + -offset // size, 0)
+        return BlockCounts(upper, self.pending_copies, zero)
+
+    @property
+    def online(self) -> bool:
+        return self.upper.online and self.lower.online
+
+    @property
+    def outage(self) -> BasslineError | None:
+        return self.upper.outage or self.lower.outage
+
+    async def wait_online(self) -> None:
+        await self.upper.wait_online()
+        await self.lower.wait_online()
+
+    def figures(self) -> Figures:
+        figures, below = self.upper.figures(), self.lower.figures()
+        for key in {"cache_hits", "cache_misses"} & below.keys():
+            figures[key] = int(figures.get(key, 0)) + int(below[key])
+        if figures.get("state") in ("connected", "local") and below.get("state") != "local":
+            figures["state"] = below.get("state", figures["state"])
+        # Without its record, a block's data is as good as lost.
+        dirty = int(figures.get("dirty_bytes", 0)) + self._commits.waiting_bytes
+        return {**below, **figures, "dirty_bytes": dirty, "pending_copies": self.pending_copies}
+
+    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
+        if self.closed or not 0 <= offset < offset + len(into) <= self.size:
+            return False
+        if (place := self.blocks.place_now(offset, len(into))) > 0:
+            return self.upper.read_now(place, into)
+        return place == BELOW and self.upper.online and self.lower.read_now(offset, into)
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        blocks = self.blocks
+        if (place := blocks.place_now(offset, length)) > 0:
+            with blocks.traffic.current:
+                return await self.upper.read(place, length)
+        # The tables are in memory, and as good as the upper layer's lease.
+        if not self.upper.online:
+            await self.upper.wait_online()
+        elif place == BELOW:
+            return await self.lower.read(offset, length)
+        elif place == ZEROS:
+            return bytes(length)
+        if blocks.transits.count and not self.read_only:
+            await self._copier.finish(offset, offset + length)
+        return await reader.read(blocks, offset, offset + length)
+
+    async def read_burst(self, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]) -> None:
+        if self.closed or not self.upper.online:
+            decline(tags, answer)
+        else:
+            await reader.read_burst(self.blocks, ranges, tags, answer)
+
+    def write_burst(self, writes: Writes) -> int:
+        upper, place_now = self.upper, self.blocks.place_now
+        if self.closed or self.read_only or not isinstance(upper, TakesBursts):
+            return 0
+        for count, (offset, data) in enumerate(writes):
+            if (place := place_now(offset, len(data))) > 0:
+                if not upper.write_burst([(place, data)]):
+                    return count
+            elif place != BELOW or not self._writer.write_first_now(upper, offset, data):
+                return count
+        return len(writes)
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        blocks = self.blocks
+        if (place := blocks.place_now(offset, len(data))) > 0:
+            with blocks.traffic.current:
+                await self.upper.write(place, data)
+        elif place != BELOW or not await self._writer.write_first(offset, data):
+            await self._writer.write(offset, len(data), data)
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        if (outage := self.upper.outage) is not None:
+            raise outage.with_traceback(None)
+        await self._writer.zero(offset, offset + length, allocate=allocate)
+
+    async def _trim(self, offset: int, length: int) -> None:
+        await self._zero(offset, length, False, False)
+
+    async def _flush(self) -> None:
+        if self.closed:
+            self._copier.stop()
+        await self._commits.flush()
+        if self.closed and not self.blocks.locked:
+            await self.blocks.space.cut()
+
+    async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
+        await self.upper.wait_online()
+        return await reader.extents(self.blocks, offset, offset + length, limit)
+
+    async def _prefetch(self, offset: int, length: int) -> None:
+        for step in self.blocks.steps(offset, offset + min(length, _MOST_PREFETCH)):
+            for start, end, place in await self.blocks.runs(*step):
+                if place == BELOW:
+                    await self.lower.prefetch(start, end - start)
+                elif place > 0:
+                    await self.upper.prefetch(place, end - start)
+
+    async def _resize(self, size: int) -> None:
+        """The header decides. What lies past the size is cleared before the size takes it in."""
+        check_size(size, self.header.kind)
+        blocks = self.blocks
+        async with self._resizing:
+            if growing := size > self.size:
+                await self._commits.flush()  # an earlier shrinking may not be durable
+                if blocks.space.in_place:
+                    await blocks.space.reach(sparse_length(size) // PAGE)
+                await self._clear_past_the_end()
+            self.size, self._visible = size, min(self._visible, size)
+            blocks.below.cut(size)
+            self._commits.header_fields = {"size": size, "visible": self._visible}
+            await self._commits.flush()
+            if not growing:
+                await self._clear_past_the_end()
+
+    async def _clear_past_the_end(self) -> None:
+        await self._writer.zero(self.size, OVERLAY_MAX_SIZE, allocate=False)
+        await self._commits.flush()
+
+    async def _release(self) -> None:
+        self._copier.stop()
+        self._commits.stop()
+        await _abandon(self.upper, self.lower)
+
+
+async def _abandon(upper: Device, lower: Device) -> None:
+    try:
+        await upper.abandon()
+    finally:
+        await lower.abandon()

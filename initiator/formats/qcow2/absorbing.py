@@ -1,0 +1,77 @@
+"""The copying in a merge: making a chain's top need no layer above a floor, while clients write.
+
+Each piece is copied under the writer's claim on its clusters, and only where the top still has
+nothing; so a client's write, zero or trim wins whichever comes first. No request makes the top
+show a lower layer's bytes again, so one pass is enough. The top's own tables record what is done,
+which is all that it takes to go on after a crash.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from functools import partial
+
+from bassline.common.eager import run_all
+from bassline.common.limits import MIB
+from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.entries import Kind
+from bassline.initiator.formats.qcow2.view import View
+from bassline.initiator.formats.qcow2.writer import Writer
+from bassline.initiator.formats.work import Progress
+
+# A client's write to a new cluster may wait for one piece. The largest cluster is one.
+_PIECE = 2 * MIB
+_PIECES_AT_ONCE = 4
+
+
+async def absorb(chain: Chain, floor: int, progress: Progress) -> None:
+    """Layers count from 1 at the base, and the one numbered `floor` is the highest that stays."""
+    ranges: list[tuple[int, int]] = []
+
+    async def look(_: Writer, offset: int, end: int) -> None:
+        ranges[:] = await _needed(chain.stack.view, floor, offset, end)
+
+    async def copy(offset: int, end: int) -> None:
+        progress(offset, chain.size)
+        await chain.in_steps(offset, end, partial(Writer.absorb, floor=floor))
+
+    for offset, end in chain.stack.steps(0, chain.size):
+        progress(offset, chain.size)
+        await chain.in_steps(offset, end, look)
+        await run_all((copy(*piece) for piece in _pieces(ranges)), _PIECES_AT_ONCE)
+        await asyncio.sleep(0)
+    await chain.flush()
+    progress(chain.size, chain.size)
+
+
+async def _needed(view: View, floor: int, offset: int, end: int) -> list[tuple[int, int]]:
+    """What shows of the layers that go, except for zeros that would be zeros without them."""
+    ancestors = view.backing.ancestors
+    covered = ancestors[floor - 1].size if floor else 0
+    ranges = []
+    for run in await view.runs(offset, end):
+        if not floor < run.owner < view.depth:
+            continue
+        stop, layer = run.offset + run.length, ancestors[run.owner - 1]
+        if run.kind is Kind.ZERO:
+            ranges.append((run.offset, min(stop, covered)))
+        elif layer.raw:  # the base, so its holes hide nothing
+            async for extent in layer.member.file.all_extents(run.place, run.length):
+                if not extent.hole:
+                    ranges.append((extent.offset, extent.offset + extent.length))
+        else:
+            ranges.append((run.offset, stop))
+    return ranges
+
+
+def _pieces(ranges: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    """Joins neighbours, and cuts at each multiple of a piece."""
+    start = stop = 0
+    for offset, end in ranges:
+        while offset < end:
+            if offset != stop or not offset % _PIECE:
+                if start < stop:
+                    yield start, stop
+                start = offset
+            offset = stop = min(offset - offset % _PIECE + _PIECE, end)
+    if start < stop:
+        yield start, stop

@@ -1,0 +1,267 @@
+"""Merging a range of layers into the highest of them.
+
+Data moves up and never down. So what any layer shows never changes, and no other chain that has
+some of the same layers is harmed.
+
+The top takes the data itself, and then names a lower backing file. A layer below the top is
+read-only, and perhaps shared: a draft takes its data as well, and then the two swap names. Either
+way one atomic step changes the chain, after all the data is durable.
+"""
+
+import hashlib
+import os
+import secrets
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from bassline.common.device import Device
+from bassline.common.errors import BasslineError, InvalidError, NotFoundError, UnsupportedError
+from bassline.initiator.formats.changes import LastSeen, meddled_with
+from bassline.initiator.formats.qcow2 import reshaping
+from bassline.initiator.formats.qcow2.absorbing import absorb
+from bassline.initiator.formats.qcow2.ancestor import Member
+from bassline.initiator.formats.qcow2.backing import Backing
+from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.create import Layout, create_image
+from bassline.initiator.formats.qcow2.file import ImageFile
+from bassline.initiator.formats.qcow2.header import Header, Link
+from bassline.initiator.formats.qcow2.image import Caches, Image
+from bassline.initiator.formats.qcow2.index import SUFFIX
+from bassline.initiator.formats.qcow2.stack import Stack, relink
+from bassline.initiator.formats.storage import Storage
+from bassline.initiator.formats.work import Progress
+from bassline.initiator.source import (
+    Source,
+    follow,
+    name_from,
+    parse_source,
+    spelt_like,
+    with_suffix,
+)
+
+DRAFT_SUFFIX = ".merging"
+# A draft's first cluster ends with this, a version, and a digest of what it is being made from.
+_MAGIC = b"BASSMRG\1"
+
+
+class Order(NamedTuple):
+    """The layers between `base` and `into` go: by default all of them, into the top."""
+
+    base: str | None = None
+    into: str | None = None
+    delete: bool = False
+
+
+class Merged(NamedTuple):
+    into: str
+    unneeded: list[str]
+    """The layers that have left the chain, from the lowest up."""
+    deleted: list[str]
+    kept: dict[str, str]
+    """Why each of those that should have been deleted was not."""
+    layers: int
+
+
+async def merge(
+    chain: Chain,
+    order: Order,
+    *,
+    patience: float,
+    progress: Progress = lambda done, total: None,
+) -> Merged:
+    """`patience` is how many seconds a lost target may take to return."""
+    base, into, delete = order
+    reshaping.require_writable(chain)
+    members = reshaping.members_of(chain)
+    sources = [*(member.source for member in members), chain.source]
+    floor = 0 if base is None else _number_of(base, sources)
+    ceiling = len(sources) if into is None else _number_of(into, sources)
+    if floor >= ceiling:
+        raise InvalidError(f"{base} is not below {into or chain.name}; see `bassline image info`")
+    survivor, going = sources[ceiling - 1], sources[floor : ceiling - 1]
+    if going:
+        header = await _check_range(chain, floor, ceiling)
+        link = _link_to(members[floor - 1], going[0], survivor) if floor else None
+        header.linked_to(link)  # a name that does not fit is refused before the work
+        if ceiling == len(sources):
+            await absorb(chain, floor, progress)
+            await _relink_top(chain, floor, link)
+        else:
+            seen = await _make_draft(chain, floor, ceiling, link, progress)
+            await _replace_layer(chain, floor, ceiling, link, seen, patience)
+    if ceiling < len(sources):  # by now it is the layer as it was, perhaps since an earlier try
+        await reshaping.discard(chain.storage, with_suffix(survivor, DRAFT_SUFFIX))
+    kept = await _delete(chain.storage, going) if delete else {}
+    await reshaping.renew_index(chain, lambda done, total: progress(total, total))
+    unneeded = [str(source) for source in going]
+    deleted = [name for name in unneeded if delete and name not in kept]
+    return Merged(str(survivor), unneeded, deleted, kept, chain.stack.view.depth)
+
+
+def _number_of(name: str, sources: list[Source]) -> int:
+    """A layer may be named in full, relative to the top, or by its file name alone."""
+
+    def spelt(source: Source) -> str:
+        return os.path.abspath(source) if isinstance(source, Path) else str(source)
+
+    exact = {name, os.path.abspath(name)} if "/" in name else set()
+    with suppress(BasslineError):
+        exact.add(spelt(follow(sources[-1], name)))
+    with suppress(BasslineError):
+        if not isinstance(given := parse_source(name), Path):
+            exact.add(spelt(spelt_like(sources[-1], given)))
+    found = [number for number, source in enumerate(sources, 1) if spelt(source) in exact] or [
+        number for number, source in enumerate(sources, 1) if Path(source.name).name == name
+    ]
+    if not found:
+        raise NotFoundError(f"{sources[-1]} has no layer {name}; see `bassline image info`")
+    if len(found) > 1:
+        raise InvalidError(f"{sources[-1]} has several layers called {name}; name one in full")
+    return found[0]
+
+
+async def _check_range(chain: Chain, floor: int, ceiling: int) -> Header:
+    """Gives the highest layer's header. Its own internal snapshots need the layers below it."""
+    view = chain.stack.view
+    layers = [each for each in view.backing.ancestors[floor:ceiling] if not each.raw]
+    headers = [(layer.name, await layer.header()) for layer in layers]
+    if ceiling == view.depth:
+        headers.append((chain.name, view.file.header))
+    for name, header in headers:
+        if header.snapshot_count:
+            raise UnsupportedError(
+                f"{name} has internal snapshots, which a merge would lose; "
+                "delete them with `qemu-img snapshot -d`, or merge other layers"
+            )
+    return headers[-1][1]
+
+
+def _link_to(base: Member, child: Source, survivor: Source) -> Link:
+    """The name by which `child` knows the base, unless it is relative to another folder."""
+    name = base.link.name
+    if follow(survivor, "x") != follow(child, "x") and not name.startswith("/"):
+        name = name_from(survivor, base.source)
+    return reshaping.link_by(name, "raw" if base.facts.granule_bits is None else "qcow2")
+
+
+def _lowest(members: list[Member], floor: int, link: Link | None) -> list[Member]:
+    """Those that stay below the range, with the highest under its new name."""
+    return [] if link is None else [*members[: floor - 1], members[floor - 1]._replace(link=link)]
+
+
+async def _relink_top(chain: Chain, floor: int, link: Link | None) -> None:
+    view, trouble = chain.stack.view, None
+    file, old = view.file, view.backing
+    async with chain.paused():
+        await chain.stack.finish()
+        try:
+            await relink(file.device, link)
+        except BasslineError as error:
+            trouble = error
+        # Both backings show the same bytes by now, but later changes to the header build on this.
+        file.header = await reshaping.recover(chain, file.read_header, 0)
+        if file.header.backing == link:
+            members = _lowest(reshaping.members_of(chain), floor, link)
+            view.stand_on(reshaping.new_backing(chain, members, floor))
+    if view.backing is not old:
+        await reshaping.retire(old, view.backing)
+    if trouble is not None:
+        raise trouble
+
+
+async def _make_draft(
+    chain: Chain, floor: int, ceiling: int, link: Link | None, progress: Progress
+) -> LastSeen:
+    """A child of the highest layer, which takes in all of the range. It shares the open files."""
+    storage, below = chain.storage, chain.stack.view.backing
+    members = reshaping.members_of(chain)[:ceiling]
+    draft = with_suffix(members[-1].source, DRAFT_SUFFIX)
+    header = await below.ancestors[ceiling - 1].header()
+    index = below.index if below.index and below.index.depth <= ceiling else None
+    async with AsyncExitStack() as closing:
+        device = storage.cached(await _open_draft(storage, draft, header, _seal(members, floor)))
+        closing.push_async_callback(device.abandon)
+        file, caches = ImageFile(device, await Image(str(draft), device).read_header()), Caches()
+        stack = await Stack.on(file, Backing(members, below.bundle, caches, index), caches)
+        closing.callback(stack.stop)
+        try:
+            await absorb(Chain(storage, draft, stack), floor, progress)
+        except BasslineError:
+            with suppress(BasslineError):  # for the next try
+                await stack.finish()
+            raise
+        await stack.finish()
+        await relink(device, link)
+        return await LastSeen.of(device)
+
+
+def _seal(members: list[Member], floor: int) -> bytes:
+    """Clusters are filled out from below the floor too, so every layer counts."""
+    stamps = [member.file.stamp or secrets.token_hex(16) for member in members]
+    return _MAGIC + hashlib.sha256(f"{floor} {' '.join(stamps)}".encode()).digest()[:16]
+
+
+async def _open_draft(storage: Storage, draft: Source, like: Header, seal: bytes) -> Device:
+    """One that was begun from these very layers, or else a new one."""
+    place = like.cluster_size - len(seal)
+    with suppress(NotFoundError):
+        async with await storage.open_uncached(draft, read_only=True) as device:
+            begun = await Image(device.name, device).read(place, len(seal)) == seal
+        if begun:
+            return await storage.open_uncached(draft, read_only=False)
+        await storage.remove(draft)
+    await create_image(storage, draft, like.size, Layout.of(like))
+    async with await storage.open_uncached(draft, read_only=False) as device:
+        await device.write(place, seal)
+    return await storage.open_uncached(draft, read_only=False)
+
+
+async def _replace_layer(
+    chain: Chain, floor: int, ceiling: int, link: Link | None, draft: LastSeen, patience: float
+) -> None:
+    storage, view, members = chain.storage, chain.stack.view, reshaping.members_of(chain)
+    old, layer = view.backing, members[ceiling - 1]
+    expected = {link: draft, layer.facts.backing: await LastSeen.of(layer.file)}
+
+    async def reopen() -> Member:
+        file = await storage.open_uncached(layer.source, read_only=True)
+        try:
+            header = await Image(file.name, file).read_header()
+            if header.backing not in expected:
+                raise meddled_with(file)
+            await expected[header.backing].require_unchanged(file)
+        except BasslineError:
+            await file.abandon()
+            raise
+        facts = layer.facts._replace(size=header.size, backing=header.backing)
+        return layer._replace(file=file, facts=facts)
+
+    await chain.flush()
+    async with chain.paused():
+        await chain.stack.finish()  # no copy from the layer is left to be sent again
+        await old.bundle.abandon()
+        await layer.file.abandon()
+        refusal = await reshaping.try_to_swap(
+            storage, layer.source, with_suffix(layer.source, DRAFT_SUFFIX)
+        )
+        members[ceiling - 1] = layer = await reshaping.recover(chain, reopen, patience)
+        if swapped := layer.facts.backing == link:
+            members[: ceiling - 1] = _lowest(members, floor, link)
+        view.stand_on(reshaping.new_backing(chain, members, floor if swapped else len(members)))
+    await reshaping.retire(old, view.backing)
+    if not swapped:
+        raise refusal or meddled_with(chain)
+
+
+async def _delete(storage: Storage, layers: list[Source]) -> dict[str, str]:
+    """From the highest down, and no further than one that must stay: that one needs the rest."""
+    for count, source in reversed(list(enumerate(layers))):
+        try:
+            await storage.remove(source)
+        except BasslineError as error:
+            needed = dict.fromkeys(map(str, layers[:count]), f"{source} needs it")
+            return needed | {str(source): str(error)}
+        with suppress(BasslineError):
+            await storage.remove(with_suffix(source, SUFFIX))
+    return {}

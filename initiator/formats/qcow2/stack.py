@@ -1,0 +1,167 @@
+"""An open chain: the top image, its backing and, unless it is read-only, its writer."""
+
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+from bassline.common.device import Device
+from bassline.common.errors import InvalidError, UnsupportedError
+from bassline.initiator.formats.atomic import write_header
+from bassline.initiator.formats.qcow2 import header as headers
+from bassline.initiator.formats.qcow2.ancestor import Member
+from bassline.initiator.formats.qcow2.backing import Backing
+from bassline.initiator.formats.qcow2.entries import host_offset
+from bassline.initiator.formats.qcow2.file import ImageFile
+from bassline.initiator.formats.qcow2.header import SECTOR, DamagedError, Link
+from bassline.initiator.formats.qcow2.image import Caches, Image
+from bassline.initiator.formats.qcow2.opening import close_backing, open_backing
+from bassline.initiator.formats.qcow2.repair import rebuild_refcounts
+from bassline.initiator.formats.qcow2.space import Space
+from bassline.initiator.formats.qcow2.view import View
+from bassline.initiator.formats.qcow2.writer import Writer
+from bassline.initiator.formats.storage import Storage
+from bassline.initiator.source import Source
+
+log = logging.getLogger(__name__)
+
+# Clusters or granules in one step of a large request, which bounds the step's memory.
+_UNITS_PER_STEP = 8192
+
+
+@dataclass
+class Stack:
+    view: View
+    writer: Writer | None
+
+    @classmethod
+    async def open(
+        cls,
+        storage: Storage,
+        source: Source,
+        *,
+        read_only: bool,
+        force: bool = False,
+        known: list[Member] | None = None,
+    ) -> Self:
+        """It takes `known` over, as open_backing() does, once the top's header has been read."""
+        device = storage.cached(
+            await storage.open_uncached(source, read_only=read_only, force=force)
+        )
+        backing, caches = None, Caches()
+        try:
+            file = ImageFile(device, await Image(device.name, device).read_header())
+            backing = await open_backing(storage, source, file.header.backing, caches, known or [])
+            return await cls.on(file, backing, caches)
+        except BaseException:
+            await device.abandon()
+            if backing is not None:
+                await close_backing(backing)
+            raise
+
+    @classmethod
+    async def on(cls, file: ImageFile, backing: Backing, caches: Caches) -> Self:
+        """On parts that are open already, and stay the caller's to close."""
+        if file.device.read_only:
+            return cls(await View.open(file, backing, caches), None)
+        file = await _make_fit_for_writing(file)
+        view, header = await View.open(file, backing, caches), file.header
+        file.note_metadata(file.clusters_of(header.l1_offset, header.l1_entries * 8))
+        tables = (host_offset(header, pointer, file.name) for pointer in view.tables.l1 if pointer)
+        file.note_metadata(table >> header.cluster_bits for table in tables if table)
+        space = await Space.open(file)
+        if max(file.metadata) >= space.end:
+            raise DamagedError(file.name, "one of its tables has no refcount")
+        if header.autoclear:
+            if header.autoclear & headers.BITMAPS:
+                log.warning("the dirty bitmaps in %s are void from now on", file.name)
+            await file.change_header(autoclear=0)
+        return cls(view, Writer(view, space))
+
+    @property
+    def step(self) -> int:
+        """How much of the disk one step of a large request may cover: whole clusters."""
+        header = self.view.file.header
+        return max(
+            _UNITS_PER_STEP << min(header.subcluster_bits, self.view.backing.bits),
+            header.cluster_size,
+        )
+
+    def steps(self, offset: int, end: int) -> Iterator[tuple[int, int]]:
+        step = self.step
+        while offset < end:
+            yield offset, (offset := min(offset - offset % step + step, end))
+
+    async def resize(self, size: int) -> None:
+        """No request may be under way. Until the header changes, the guest's disk has not."""
+        view, writer, file = self.view, self.writer, self.view.file
+        assert writer is not None
+        header, commits = file.header, writer.commits
+        file.require_sound()
+        if size % SECTOR:
+            raise InvalidError(f"a qcow2 image's size must be a multiple of {SECTOR} bytes")
+        if header.snapshot_count and (size < header.size or header.version == 2):
+            raise UnsupportedError(f"{file.name} has internal snapshots; delete them to resize it")
+        await commits.flush()
+        if size > header.size:
+            commits.note_change()
+            await view.tables.grow_l1(size, writer.space, commits.released)
+            # A larger layer below, or what a cut left behind, must not show in the new part.
+            mapped = min(header.l1_entries * header.table_span, size)
+            for part in self.steps(header.size, min(max(mapped, view.backing.size), size)):
+                await writer.zero(*part, allocate=False)
+                await self._flush_if_crowded(writer)
+            await commits.flush()
+        await file.change_header(size=size)
+        whole = (edge + -edge % header.cluster_size for edge in (size, header.size))
+        for part in self.steps(*whole):
+            await writer.discard(*part)
+            await self._flush_if_crowded(writer)
+        await commits.flush()
+
+    @staticmethod
+    async def _flush_if_crowded(writer: Writer) -> None:
+        if writer.commits.crowded:
+            await writer.commits.flush()
+
+    async def finish(self) -> None:
+        """Flushes, and leaves the file as QEMU would. No request may be under way."""
+        if self.writer is not None:
+            await self.writer.commits.flush()
+            file = self.view.file
+            await file.cut(self.writer.space.end << file.header.cluster_bits)
+
+    def stop(self) -> None:
+        """Nothing more happens in the background."""
+        if self.writer is not None:
+            self.writer.commits.stop()
+
+    async def close(self, *, keep_members: bool = False) -> None:
+        """Lets go without a flush."""
+        self.stop()
+        await self.view.file.device.abandon()
+        await close_backing(self.view.backing, keep_members=keep_members)
+
+
+async def relink(device: Device, backing: Link | None) -> None:
+    """Durably gives an image that nobody is using another backing file, or none."""
+    header = (await Image(device.name, device).read_header()).linked_to(backing)
+    first_sector = header.encode()
+    if backing is not None:
+        name = os.fsencode(backing.name)
+        if header.backing_offset < SECTOR:
+            first_sector += name
+        else:
+            await device.write(header.backing_offset, name)
+            await device.flush()
+    await write_header(device, first_sector)
+
+
+async def _make_fit_for_writing(file: ImageFile) -> ImageFile:
+    if file.header.incompatible & headers.CORRUPT:
+        raise DamagedError(file.name, "it is marked corrupt, so it can only be read")
+    if file.header.incompatible & headers.DIRTY:
+        log.info("%s was left dirty; rebuilding its refcounts", file.name)
+        return await rebuild_refcounts(file)
+    return file

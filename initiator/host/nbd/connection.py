@@ -1,0 +1,343 @@
+"""One NBD client's connection: the handshake, then requests within a bounded amount of memory.
+
+A request is read only once there is memory for its payload or its reply. A small allowance
+is the connection's own, and the rest is a share of what all connections have together. Nothing is
+read while the client is behind with our replies. A connection keeps its shares, and its place among
+the server's, until its socket is gone and its requests have ended. ordering.py keeps those from
+landing on what a later connection has written.
+"""
+
+import asyncio
+import logging
+import socket
+from contextlib import suppress
+from time import perf_counter_ns
+from typing import TYPE_CHECKING
+
+from bassline.common.eager import Waiters, launch
+from bassline.common.errors import BasslineError, LinkError, ProtocolError
+from bassline.common.limits import (
+    LOGIN_SECONDS,
+    MAX_EXTENTS,
+    MIB,
+    NBD_ALLOWANCE,
+    NBD_CROWDED_ALLOWANCE,
+    NBD_CROWDED_REQUESTS,
+    NBD_MAX_PAYLOAD,
+    NBD_MAX_REQUESTS,
+    NBD_ROOMY_CONNECTIONS,
+    NBD_STALL_BYTES,
+)
+from bassline.common.segments import Buffer
+from bassline.common.stream import Stream
+from bassline.initiator.cache.bursts import TakesBursts
+from bassline.initiator.host.nbd import liveness
+from bassline.initiator.host.nbd import protocol as nbd
+from bassline.initiator.host.nbd.bursts import Bursts
+from bassline.initiator.host.nbd.commands import Commands
+from bassline.initiator.host.nbd.handshake import Handshake, Step
+from bassline.initiator.host.nbd.ordering import Lane
+from bassline.initiator.host.nbd.polling import Poller
+
+if TYPE_CHECKING:
+    from bassline.initiator.host.nbd.server import NbdServer
+
+log = logging.getLogger(__name__)
+
+# What a waiting request costs beside its bytes: a coroutine in each layer.
+_REQUEST_COST = 4096
+# An extent on its way to a reply, as objects.
+_EXTENT_COST = 256
+_SOCKET_BUFFER = 2 * MIB
+_SO_SNDBUFFORCE = 32
+
+
+def _cost(request: nbd.Request) -> int:
+    _, flags, command, _, _, length = request
+    if command in (nbd.CMD_READ, nbd.CMD_WRITE):
+        return _REQUEST_COST + length
+    if command == nbd.CMD_BLOCK_STATUS and not flags & nbd.CMD_FLAG_REQ_ONE:
+        return _REQUEST_COST + _EXTENT_COST * min(length // 512, MAX_EXTENTS)
+    return _REQUEST_COST
+
+
+class Connection(Stream):
+    def __init__(self, server: "NbdServer") -> None:
+        super().__init__()
+        self._server = server
+        self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
+        self._commands: Commands | None = None
+        self._bursts: Bursts | None = None
+        self._on_hold = self.leaving = self._hung_up = False
+        # The request whose header has been read: its share of memory, and the payload to drop.
+        self._request: nbd.Request | None = None
+        self._share = self._unskipped = 0
+        self._in_flight = self._bytes_in_flight = 0
+        self._allowance, self._depth = NBD_ALLOWANCE, NBD_MAX_REQUESTS
+        self._unsent_shares = 0
+        self._lane = Lane(server.ordering, self)
+        self._idle, self._poller = Waiters(), Poller()
+        self._moved_at_last_look: int | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._socket: socket.socket = transport.get_extra_info("socket")
+        overdue = ProtocolError(f"the handshake took more than {LOGIN_SECONDS:g} s")
+        self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
+        if self._server.admit(self):
+            self._lane.join()
+            if len(self._server.connections) > NBD_ROOMY_CONNECTIONS:
+                self._allowance, self._depth = NBD_CROWDED_ALLOWANCE, NBD_CROWDED_REQUESTS
+                self.economise(NBD_CROWDED_ALLOWANCE)
+            else:
+                self._widen_socket()
+            self.send(nbd.GREETING)
+
+    def _widen_socket(self) -> None:
+        """A Unix socket, unlike TCP, never grows its buffer, and takes a large reply in sips."""
+        if (handle := self._socket).family == socket.AF_UNIX:
+            try:
+                handle.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SOCKET_BUFFER)
+            except PermissionError:  # then as far as net.core.wmem_max allows
+                handle.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
+
+    def _watch(self, keep_alive: liveness.KeepAlive) -> None:
+        if self.transport.is_closing():
+            return
+        if keep_alive.has_vanished():
+            self.abort(ProtocolError("it has vanished"))
+        else:
+            self._timer = self.loop.call_later(keep_alive.interval, self._watch, keep_alive)
+
+    def drop_if_gone(self) -> None:
+        """Drops what has not started, if the client has gone although we have not read that far."""
+        if self.reading or self.leaving or self.transport.is_closing():
+            return
+        if liveness.has_closed(self._socket.fileno()):
+            self.abort(LinkError("the client has gone"))
+
+    def unread_bytes(self) -> int:
+        return 0 if self.transport.is_closing() else liveness.unread_bytes(self._socket.fileno())
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        space, unread = Stream.get_buffer(self, sizehint), self._lane.unread
+        return space[: unread[0][0]] if unread else space
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._lane.received(nbytes)
+        Stream.buffer_updated(self, nbytes)
+
+    def parse(self) -> bool:
+        while self._commands is None:
+            if self._on_hold or self.congested or self.failure is not None:
+                return False
+            if (answer := self._handshake.advance(self.inbox)) is None:
+                return True
+            self.send(answer[0])
+            self._take_step(answer[1])
+        hungry = self._parse_requests(self._commands)
+        if not (self.leaving or (hungry and self._request is None)):
+            self._server.ordering.behind.add(self._lane)
+        return hungry
+
+    def _take_step(self, step: Step) -> None:
+        if step is Step.HANG_UP:
+            self._on_hold = self.leaving = True
+            self.hang_up()
+        elif step is Step.START_TLS:
+            if len(self.inbox):  # it would pass for having come through TLS
+                raise ProtocolError("the client sent more before TLS had started")
+            assert self._server.tls is not None
+            self.start_tls(self._server.tls)
+        elif step is Step.TRANSMIT:
+            self._timer.cancel()
+            if self._socket.family != socket.AF_UNIX:
+                self._watch(liveness.KeepAlive(self._socket))
+            device, activity = self._server.device, self._server.activity
+            structured, allocation = self._handshake.structured, self._handshake.allocation
+            self._commands = Commands(
+                device, activity, structured=structured, allocation=allocation
+            )
+            if isinstance(device, TakesBursts):
+                self._bursts = Bursts(self, device, activity, structured=structured)
+
+    def _parse_requests(self, commands: Commands) -> bool:
+        inbox, lane, arrival, count = self.inbox, self._lane, perf_counter_ns(), 0
+        contested = lane.is_contested()
+        bursts = None if contested else self._bursts
+        while not (self._on_hold or self.congested or self._in_flight >= self._depth):
+            if (request := self._request) is None:
+                if bursts and nbd.holds_several(inbox) and (burst := self._next_burst()):
+                    commands.changed |= bool(burst.writes)
+                    bursts.serve(burst, arrival)
+                    count += len(burst.reads) + len(burst.writes)
+                    continue
+                if (request := nbd.decode_request(inbox)) is None:
+                    if count == 1 and not self._in_flight:
+                        self.push()
+                        self._poller.answered(arrival)
+                    elif count:
+                        self._poller.interrupt()
+                    return True
+                if request[2] == nbd.CMD_DISC:
+                    launch(self.leave())
+                    return False
+                lane.held = lane.arrived
+                if self._bytes_in_flight + request[5] > self._allowance:
+                    self._request = request
+                    self._find_memory(request)
+                    continue
+            payload: Buffer | None = b""
+            if request[2] == nbd.CMD_WRITE:
+                payload = self._skip() if self._unskipped else inbox.take(request[5])
+            if payload is None:
+                self._request = request
+                return True
+            share, self._request, self._share = self._share, None, 0
+            tick, lane.held = lane.held, 0
+            launch(self._serve(commands, request, payload, share, arrival, tick, contested))
+            count += 1
+        return False
+
+    def _next_burst(self) -> nbd.Burst | None:
+        """Requests that need no shared memory, even if each then has to be served alone."""
+        count, room = self._depth - self._in_flight, self._allowance - self._bytes_in_flight
+        return nbd.decode_burst(self.inbox, self._server.device.size, count, room, _REQUEST_COST)
+
+    def serve_alone(self, request: nbd.Request, payload: Buffer, arrival: int) -> None:
+        assert self._commands is not None
+        launch(self._serve(self._commands, request, payload, 0, arrival, self._lane.arrived, False))
+
+    def count_reads(self, count: int, total: int) -> None:
+        self._in_flight += count
+        self._bytes_in_flight += count * _REQUEST_COST + total
+        if self.leaving and not self._in_flight:
+            self._idle.wake()
+        if count < 0 and not self.reading:
+            self.proceed()
+
+    def _find_memory(self, request: nbd.Request) -> None:
+        _, _, command, _, _, length = request
+        if command <= nbd.CMD_WRITE and length > NBD_MAX_PAYLOAD:  # it will be refused
+            self._unskipped = length if command == nbd.CMD_WRITE else 0
+        elif self._bytes_in_flight + (cost := _cost(request)) > self._allowance + _REQUEST_COST:
+            if self._server.memory.try_take(cost):
+                self._server.memory.prepare(cost)
+                self._share = cost
+            else:
+                self._on_hold = True
+                launch(self._wait_for_memory(cost))
+
+    async def _wait_for_memory(self, share: int) -> None:
+        await self._server.wait_for_memory(share)
+        if self.failure is not None or self.leaving:
+            self._server.memory.give(share)
+        else:
+            self._server.memory.prepare(share)
+            self._share, self._on_hold = share, False
+            self.proceed()
+
+    def _skip(self) -> Buffer | None:
+        self._unskipped -= self.inbox.skip(self._unskipped)
+        return None if self._unskipped else b""
+
+    async def _serve(
+        self,
+        commands: Commands,
+        request: nbd.Request,
+        payload: Buffer,
+        share: int,
+        arrival: int,
+        tick: int,
+        contested: bool,
+    ) -> None:
+        """`arrival` is for latencies, and `tick` for the order among connections."""
+        size = _REQUEST_COST + request[5] if request[2] <= nbd.CMD_WRITE else _cost(request)
+        self._in_flight += 1
+        self._bytes_in_flight += size
+        lane = self._lane
+        if changing := request[2] in nbd.CHANGES:
+            lane.running[id(request)] = request
+        reply: tuple[Buffer, ...] = ()
+        try:
+            spans = await lane.take_turn(request, tick) if contested else None
+            reply = await commands.answer(request, payload, arrival, spans)
+            self.send(*reply)
+        except Exception:
+            self.abort(LinkError("the export has a bug"))  # rather than never answer
+            raise
+        finally:
+            if changing:
+                del lane.running[id(request)]
+                if lane.awaited or self._server.ordering.behind:
+                    lane.ended(request, tick, succeeded=reply == (nbd.simple_reply(request[3]),))
+            del payload, reply  # before their share goes to the next request
+            self._in_flight -= 1
+            self._bytes_in_flight -= size
+            if share:
+                self._unsent_shares += share
+                if not self.congested or self.failure is not None:
+                    self._return_shares()
+            if self.leaving and not self._in_flight:
+                self._idle.wake()
+        if not self.reading:
+            self.proceed()
+
+    def _return_shares(self) -> None:
+        shares, self._unsent_shares = self._unsent_shares, 0
+        self._moved_at_last_look = None
+        self._server.memory.give(shares)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if self._unsent_shares and not self.congested:
+            self._return_shares()
+
+    @property
+    def is_waiting_for_memory(self) -> bool:
+        return self._on_hold and self._request is not None and not self.leaving
+
+    def is_sitting_on_memory(self) -> bool:
+        """Whether it has held a share, and hardly moved, since this was last asked."""
+        before, moved = self._moved_at_last_look, self.bytes_received + self.bytes_taken
+        holding = bool(self._share or self._unsent_shares)
+        self._moved_at_last_look = moved if holding else None
+        return holding and before is not None and moved - before < NBD_STALL_BYTES
+
+    async def drain(self) -> None:
+        """Reads no more, and waits for the requests that have been read."""
+        self._on_hold = self.leaving = True
+        while self._in_flight:
+            await self._idle.wait()
+
+    async def leave(self) -> None:
+        """The client is done. It gets a flush, so that a tool's work is safe once it has exited."""
+        if self.leaving:
+            return
+        await self.drain()
+        if self._commands is not None and self._commands.changed:
+            with suppress(BasslineError):  # the data is kept, and there is nobody to tell
+                await self._server.device.flush()
+        self.hang_up()
+
+    def hang_up(self) -> None:
+        self._hung_up = True
+        if self.failure is None:
+            self.close()
+        else:
+            self._give_up_place()
+
+    def _give_up_place(self) -> None:
+        self._server.connections.discard(self)
+        self._lane.leave()
+
+    def ended(self, failure: LinkError) -> None:
+        if isinstance(failure, ProtocolError):
+            log.warning("dropped %s: %s", self.peer, failure)
+        self._timer.cancel()
+        self._unsent_shares, self._share = self._unsent_shares + self._share, 0
+        self._return_shares()
+        if self._hung_up:
+            self._give_up_place()
+        else:
+            launch(self.leave())

@@ -1,0 +1,164 @@
+"""Keeping an older request of one connection from landing on a newer one of another.
+
+A client that has died leaves requests behind, and its successor cannot wait for their replies.
+We seldom know that a client is dead, so the rules hold between any two connections:
+
+1. A request waits for the changes of other connections that have started and that overlap it.
+2. A change that starts late leaves out the bytes that a later arrival has changed meanwhile. The
+   outcome is as if it had come first, and nobody waits for a connection that may never move.
+
+Neither can harm a live client. It had both requests in flight at once, so NBD allows either order.
+
+Arrival is counted in ticks, one for each read from a socket. A connection that we have stopped
+reading is *behind*. Before another's bytes get their tick, those in its socket get an earlier one.
+"""
+
+from collections import deque
+from typing import NamedTuple, Protocol
+
+from bassline.common.eager import Waiters
+from bassline.common.limits import NBD_REMEMBERED_CHANGES
+from bassline.initiator.host.nbd import protocol as nbd
+
+# Runs of unread bytes with a tick of their own, in one socket. More share the last one.
+_MAX_RUNS = 1024
+
+
+class Client(Protocol):
+    """The connection."""
+
+    reading: bool
+    leaving: bool
+    """It will start no more requests."""
+
+    def unread_bytes(self) -> int:
+        """How many wait in the socket."""
+
+    def drop_if_gone(self) -> None: ...
+
+
+class _Change(NamedTuple):
+    start: int
+    end: int
+    arrived: int
+    ended: int
+
+
+class Ordering:
+    """What an export's connections know of each other."""
+
+    def __init__(self) -> None:
+        self.lanes: list[Lane] = []
+        self.behind: set[Lane] = set()
+        self.clock = 0
+        self.history: deque[_Change] = deque(maxlen=NBD_REMEMBERED_CHANGES)
+        """Changes that succeeded while an older one may not have started, as they ended."""
+
+
+class Lane:
+    """One connection's place in the order."""
+
+    def __init__(self, ordering: Ordering, client: Client) -> None:
+        self._ordering, self._client = ordering, client
+        self.arrived = ordering.clock
+        """The tick of the bytes that were read last."""
+        self.held = 0
+        """The tick of a request whose header has been read, but which has not started; or 0."""
+        self.unread: deque[tuple[int, int]] = deque()
+        """The size and tick of each run of bytes in the socket. A read must stay within one."""
+        self._unread_size = 0
+        self.running: dict[int, nbd.Request] = {}
+        """Changes that have started, by id()."""
+        self.awaited: dict[int, Waiters] = {}
+        """Who waits for them."""
+
+    def join(self) -> None:
+        """This may be a successor, so all that has reached the others is older, read or not."""
+        self._ordering.behind.update(self._ordering.lanes)
+        self._ordering.lanes.append(self)
+
+    def leave(self) -> None:
+        """Call it once the connection's requests have ended."""
+        self._ordering.behind.discard(self)
+        if self in self._ordering.lanes:
+            self._ordering.lanes.remove(self)
+
+    def received(self, count: int) -> None:
+        """Gives the bytes of one read their tick."""
+        ordering = self._ordering
+        ordering.clock += 2
+        if ordering.behind:
+            for other in ordering.behind - {self}:
+                other._look_at_socket(ordering.clock - 1)
+            if len(ordering.lanes) == 1:  # the next to join will look at it anyway
+                ordering.behind.clear()
+        if not self.unread:
+            self.arrived = ordering.clock
+            return
+        size, self.arrived = self.unread.popleft()
+        self._unread_size -= count
+        if count < size:
+            self.unread.appendleft((size - count, self.arrived))
+
+    def _look_at_socket(self, tick: int) -> None:
+        """Gives `tick` to the unread bytes that have none, or finds that it has caught up."""
+        client = self._client
+        client.drop_if_gone()
+        if client.leaving:
+            self._ordering.behind.discard(self)
+        elif (size := client.unread_bytes() - self._unread_size) > 0:
+            self._unread_size += size
+            if len(self.unread) == _MAX_RUNS:
+                size += self.unread.pop()[0]
+            self.unread.append((size, tick))
+        elif client.reading and not (self.unread or self.held):
+            self._ordering.behind.discard(self)
+
+    def is_contested(self) -> bool:
+        """Whether the requests at hand have to take their turn, and so cannot go in bursts."""
+        ordering = self._ordering
+        if ordering.history and ordering.history[-1].ended > (self.held or self.arrived):
+            return True
+        for other in ordering.lanes:
+            if other is not self and (other.running or other in ordering.behind):
+                return True
+        return False
+
+    async def take_turn(self, request: nbd.Request, arrived: int) -> nbd.Spans | None:
+        """Waits by the first rule, and gives what the second leaves of a change. None is all."""
+        _, _, command, _, start, length = request
+        end = start + length
+        for ending in [
+            other.awaited.setdefault(key, Waiters()).wait()
+            for other in self._ordering.lanes
+            if other is not self
+            for key, change in other.running.items()
+            if change[4] < end and start < change[4] + change[5]
+        ]:
+            await ending
+        return self._not_overtaken(start, end, arrived) if command in nbd.CHANGES else None
+
+    def _not_overtaken(self, start: int, end: int, arrived: int) -> nbd.Spans | None:
+        newer = []
+        for change in reversed(self._ordering.history):
+            if change.ended <= arrived:
+                break
+            if change.arrived > arrived and change.start < end and start < change.end:
+                newer.append(change)
+        if not newer:
+            return None
+        spans = []
+        for change in sorted(newer):
+            if start < change.start:
+                spans.append((start, change.start))
+            start = max(start, change.end)
+        return [*spans, (start, end)] if start < end else spans
+
+    def ended(self, request: nbd.Request, arrived: int, *, succeeded: bool) -> None:
+        """Passes on the end of a change. It is needless while nobody is behind or waiting."""
+        ordering, waiters = self._ordering, self.awaited.pop(id(request), None)
+        if succeeded and (waiters or len(ordering.behind) > (self in ordering.behind)):
+            _, _, _, _, offset, length = request
+            ordering.history.append(_Change(offset, offset + length, arrived, ordering.clock))
+        if waiters:
+            waiters.wake()
