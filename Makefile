@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-KERNELS := $(wildcard common/kernels/*.c common/kernels/*.h) common/kernels/build.py
+KERNELS := $(shell find common initiator target -name '*.[ch]') common/kernels/build.py
 INSTALLED := $(VENV)/.installed
 DEVELOPING := $(VENV)/.developing
 BENCHING := $(VENV)/.benching
@@ -31,7 +31,7 @@ lint: $(DEVELOPING)
 	@mkdir -p build/types/bassline
 	@for part in common target initiator; do ln -sfn ../../../$$part build/types/bassline/; done
 	$(BIN)/mypy -p bassline -p bench
-	$(CC) -std=gnu11 -Wall -Wextra -Werror -fsyntax-only common/kernels/*.c bench/*.c
+	$(CC) -std=gnu11 -Wall -Wextra -Werror -fsyntax-only -I. $(filter %.c,$(KERNELS)) bench/*.c
 
 check: lint test
 

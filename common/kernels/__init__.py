@@ -1,4 +1,4 @@
-"""Loops over bytes, bits and table entries, in C. kernels.h is their interface."""
+"""Loops over bytes, bits and table entries, in C. build.py lists their interfaces."""
 
 from bassline.common.kernels._native import ffi, lib
 

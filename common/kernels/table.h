@@ -8,7 +8,7 @@
 #include <string.h>
 #include <sys/types.h>
 
-#include "kernels.h"
+#include "common/segments.h"
 
 enum { ENTRY = 12 };
 
@@ -22,6 +22,11 @@ static inline uint64_t least(uint64_t a, uint64_t b) { return a < b ? a : b; }
 static inline uint64_t segment_end(struct segment segment)
 {
     return segment.offset + segment.length;
+}
+
+static inline bool segment_fits(struct segment segment, uint64_t size)
+{
+    return segment.length && segment.offset <= size && segment.length <= size - segment.offset;
 }
 
 /* `at` counts bytes. */

@@ -1,4 +1,4 @@
-"""Files to and from the tables of common/kernels/batch.c. Each call blocks, without the GIL."""
+"""Files to and from the tables of initiator/batch/batch.c. Each call blocks, without the GIL."""
 
 import errno
 import os

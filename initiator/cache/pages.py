@@ -1,4 +1,4 @@
-"""The cache's pages, which live in C: see kernels.h for what each call does."""
+"""The cache's pages, which live in C: see pages.h for what each call does."""
 
 import weakref
 from collections.abc import Callable

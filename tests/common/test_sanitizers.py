@@ -1,6 +1,6 @@
 """Every C file, under AddressSanitizer and UBSan, against every test of a kernel.
 
-Those are the tests in tests/common/kernels, and any file named test_*_kernel.py elsewhere.
+Those are the files named test_*_kernel.py.
 """
 
 import sys
@@ -33,8 +33,7 @@ def test_the_kernel_tests_pass_under_the_sanitizers_which_would_catch_an_overrun
     sanitized, tmp_path
 ):
     assert "heap-buffer-overflow" in sanitized(OVERRUN).stderr
-    tests = ROOT / "tests"
-    files = {*tests.glob("common/kernels/**/test_*.py"), *tests.rglob("test_*_kernel.py")}
+    files = (ROOT / "tests").rglob("test_*_kernel.py")
     options = ["-q", "--capture=sys", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/inner"]
     done = sanitized(f"import pytest; exit(pytest.main({options + sorted(map(str, files))}))")
     assert done.returncode == 0, done.stdout + done.stderr

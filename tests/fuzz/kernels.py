@@ -37,7 +37,7 @@ def main(folder):
     flags = "-fsanitize=address,undefined,fuzzer-no-link", "-fno-sanitize-recover=all"
     kernels.load(kernels.build(folder, *flags, compiler="clang"))
     from bassline.common.kernels import ffi
-    from tests.common.kernels import oracles
+    from tests.support import oracles
 
     fd = os.open(folder / "disk", os.O_RDWR | os.O_CREAT)
     direct_fd = os.open(folder / "disk", os.O_RDWR | os.O_DIRECT)

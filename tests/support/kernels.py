@@ -19,11 +19,11 @@ def build(folder, *flags, compiler="gcc"):
         "builder.emit_c_code(sys.argv[1])"
     )
     run(sys.executable, "-c", script, glue := folder / "native.c", cwd=ROOT)
-    kernels, library = ROOT / "common/kernels", folder / "_native.so"
+    library, parts = folder / "_native.so", ("common", "initiator", "target")
     run(
         *(compiler, "-shared", "-fPIC", "-std=gnu11", "-g", "-O1", "-D_FILE_OFFSET_BITS=64"),
-        *("-I", kernels, "-I", sysconfig.get_path("include"), *flags, "-o", library),
-        *(glue, *sorted(kernels.glob("*.c"))),
+        *("-I", ROOT, "-I", sysconfig.get_path("include"), *flags, "-o", library),
+        *(glue, *sorted(path for part in parts for path in (ROOT / part).rglob("*.c"))),
     )
     return library
 

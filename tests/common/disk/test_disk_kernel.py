@@ -6,7 +6,7 @@ import pytest
 
 from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MIB
-from tests.common.kernels.oracles import PAGE, check_disk, sized, table_of
+from tests.support.oracles import PAGE, check_disk, sized, table_of
 
 
 @pytest.fixture(params=["buffered", "direct"])

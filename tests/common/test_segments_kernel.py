@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.common.kernels.oracles import ENTRY, check_summary
+from tests.support.oracles import ENTRY, check_summary
 
 OFFSETS = st.integers(0, 40) | st.integers(2**63 - 9, 2**63 + 1) | st.integers(2**64 - 9, 2**64 - 1)
 LENGTHS = st.integers(0, 9) | st.just(2**32 - 1)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bassline.common.kernels import ffi, lib
-from tests.common.kernels.oracles import ENTRY, PAGE, check_pages, pairs_in, sized, table_of
+from tests.support.oracles import ENTRY, PAGE, check_pages, pairs_in, sized, table_of
 
 SIZE = 100 * PAGE
 

@@ -12,7 +12,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#include "table.h"
+#include "disk.h"
 
 /* The most that passes through the bounce buffer at once, and so the largest block. */
 enum { WINDOW = 1 << 20 };

@@ -1,7 +1,7 @@
 /* A socket option for each large frame. uvloop's sockets would take four system calls to set it. */
 #include <sys/socket.h>
 
-#include "table.h"
+#include "sockets.h"
 
 bool socket_wake_at(int fd, int count)
 {

@@ -8,7 +8,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "table.h"
+#include "hash.h"
 
 /* A shard is CELLS words and a salt. */
 enum { THIRD = 341, CELLS = 3 * THIRD, SHARD = 4 * (CELLS + 1), SALTS = 256 };

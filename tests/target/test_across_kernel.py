@@ -3,7 +3,7 @@ import random
 import struct
 
 from bassline.common.kernels import ffi, lib
-from tests.common.kernels.oracles import sized, table_of
+from tests.support.oracles import sized, table_of
 
 WIDE = struct.Struct("<HQI")
 

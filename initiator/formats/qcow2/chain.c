@@ -1,7 +1,7 @@
 /* Merging the L2 tables of a qcow2 chain into one map. initiator/formats/qcow2/backing.py describes the
  * map's words. An entry that is anything but plainly valid is left for Python to look at.
  */
-#include "table.h"
+#include "chain.h"
 
 enum { DATA = 1, ZERO = 2, ASK = 3, TAG = 3, OWNER_SHIFT = 51, MAX_OWNER = 4095 };
 

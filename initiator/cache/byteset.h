@@ -6,7 +6,7 @@
 #include <emmintrin.h>
 #endif
 
-#include "table.h"
+#include "common/kernels/table.h"
 
 enum { PAGE = 4096, WORDS = PAGE / 64 };
 

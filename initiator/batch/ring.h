@@ -13,7 +13,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "table.h"
+#include "common/kernels/table.h"
 
 struct ring {
     int fd; /* negative if the system has no io_uring, or forbids it */

@@ -1,7 +1,7 @@
 /* Leaving runs of zeros out of a write's data. docs/protocol.md specifies the encoding: records of
  * a count of literal bytes, a count of zeros (32 bits each, little-endian), and the literal bytes.
  */
-#include "table.h"
+#include "sparse.h"
 
 /* Looking at one word in every STRIDE bytes finds each run of STRIDE + 7 zeros or more. */
 enum { RECORD = 8, STRIDE = 32 };

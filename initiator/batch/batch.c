@@ -17,6 +17,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
+#include "batch.h"
 #include "ring.h"
 
 /* How many files one call has open, and has asked the disk for, at a time. */

@@ -1,5 +1,5 @@
 /* The one check that every segment table passes before it is used. */
-#include "table.h"
+#include "common/kernels/table.h"
 
 bool table_summarise(const void *table, size_t table_size, struct table_summary *summary)
 {

@@ -14,6 +14,7 @@
 #pragma once
 
 #include "byteset.h"
+#include "pages.h"
 
 struct link {
     struct link *prev, *next;
