@@ -1,4 +1,4 @@
-"""What a volume's past requires of an applicant, once no lease is in its way.
+"""What a volume's past requires of a requester, once no lease is in its way.
 
 Invariants:
 
@@ -26,8 +26,8 @@ from bassline.common.identity import Identity
 from bassline.common.limits import GRACE_SECONDS
 from bassline.target.store import (
     NEVER_WRITTEN,
-    Application,
     Epoch,
+    OpenRequest,
     Resumption,
     Store,
     StoredVolume,
@@ -48,27 +48,27 @@ class Admission:
         """Call it as the target begins to listen."""
         self._grace_ends = asyncio.get_running_loop().time() + GRACE_SECONDS
 
-    async def require_abandoned(self, application: Application) -> None:
+    async def require_abandoned(self, request: OpenRequest) -> None:
         """For one who would remove or rename a volume that nobody has open."""
         epoch, stopped_ns = NEVER_WRITTEN, None
         if self._grace_left() > 0 or self._store.identity is not None:
             with suppress(BasslineError):  # the request itself will say what is wrong
-                volume = await self._store.open(application.name, writable=False)
+                volume = await self._store.open(request.name, writable=False)
                 async with volume.device:
                     epoch, stopped_ns = await volume.read_epoch(), volume.stopped_ns
-        self._require_not_kept(application, epoch, stopped_ns)
+        self._require_not_kept(request, epoch, stopped_ns)
 
     async def admit(
-        self, volume: StoredVolume, application: Application, require_applicant: Callable[[], None]
+        self, volume: StoredVolume, request: OpenRequest, require_requester: Callable[[], None]
     ) -> Epoch:
-        """Gives the lease's epoch, a new one for a writer, or refuses or fences the applicant."""
+        """Gives the lease's epoch, a new one for a writer, or refuses or fences the requester."""
         epoch = await volume.read_epoch()
-        if application.resume is None:
-            self._require_not_kept(application, epoch, volume.stopped_ns)
+        if request.resume is None:
+            self._require_not_kept(request, epoch, volume.stopped_ns)
         else:
-            _require_as_left(application, application.resume, epoch, volume.identity())
+            _require_as_left(request, request.resume, epoch, volume.identity())
         suspect = not epoch.flushed and epoch.writer != NEVER_WRITTEN.writer
-        if not application.writable:
+        if not request.writable:
             if suspect and epoch.token not in self._recovered:
                 with suppress(BasslineError):  # a reader is promised no more than what is there
                     await volume.recover(suspect=True)
@@ -77,21 +77,19 @@ class Admission:
         try:
             await volume.recover(suspect=suspect)
         except StorageError as error:
-            if application.resume is None:
+            if request.resume is None:
                 raise
             log.error("%s", error)  # what is unflushed is its own, and it must be able to read
-        require_applicant()
-        epoch = Epoch(application.token, secrets.token_bytes(16), held=True)
+        require_requester()
+        epoch = Epoch(request.token, secrets.token_bytes(16), held=True)
         await volume.write_epoch(epoch)
         return epoch
 
     def _grace_left(self) -> float:
         return self._grace_ends - asyncio.get_running_loop().time()
 
-    def _require_not_kept(
-        self, application: Application, epoch: Epoch, stopped_ns: int | None
-    ) -> None:
-        if not epoch.held or application.force or epoch.writer == application.token:
+    def _require_not_kept(self, request: OpenRequest, epoch: Epoch, stopped_ns: int | None) -> None:
+        if not epoch.held or request.force or epoch.writer == request.token:
             return
         left, why = self._grace_left(), "the target has just started, and keeps"
         if left <= 0 and stopped_ns is not None:
@@ -99,25 +97,25 @@ class Admission:
             left = GRACE_SECONDS - abs(time.time_ns() - stopped_ns) / 1e9
             why = "another target has just stopped, so this one keeps"
         if (seconds := math.ceil(left)) > 0:
-            can_force = application.writable and application.token
+            can_force = request.writable and request.token
             raise BusyError(
-                f"{why} {application.name} for the writer that had it; "
+                f"{why} {request.name} for the writer that had it; "
                 f"try again in {seconds} s{', or use --force' if can_force else ''}"
             )
 
 
 def _require_as_left(
-    application: Application, resume: Resumption, epoch: Epoch, found: Identity
+    request: OpenRequest, resume: Resumption, epoch: Epoch, found: Identity
 ) -> None:
-    """Fences an applicant that resumes, unless nothing but itself has touched the volume."""
-    name, known = application.name, resume.identity
+    """Fences a requester that resumes, unless nothing but itself has touched the volume."""
+    name, known = request.name, resume.identity
     # Another file has another record, so this comes first to give the true reason.
     before, now = (Identity(None, i.medium, i.generation, i.attachment) for i in (known, found))
     if (difference := before.difference(now, name)) is not None:
         raise difference
-    if not application.follows(epoch):
+    if not request.follows(epoch):
         raise another_writer(name)
-    if application.writable and epoch.token == resume.epoch and epoch.left is not None:
+    if request.writable and epoch.token == resume.epoch and epoch.left is not None:
         # The record also knows of changes whose replies never arrived.
         flushed = epoch.left.modified_ns if known.flushed_ns is None else known.flushed_ns
         known = epoch.left._replace(flushed_ns=flushed)

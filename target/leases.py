@@ -17,8 +17,8 @@ from bassline.common.eager import Waiters, detach, launch
 from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
 from bassline.target.admission import Admission
 from bassline.target.store import (
-    Application,
     Epoch,
+    OpenRequest,
     Store,
     StoredVolume,
     VolumeInfo,
@@ -43,10 +43,10 @@ class Holder(Protocol):
 
 class Lease:
     def __init__(
-        self, holder: Holder, application: Application, volume: StoredVolume, epoch: Epoch
+        self, holder: Holder, request: OpenRequest, volume: StoredVolume, epoch: Epoch
     ) -> None:
         self.holder, self.volume, self.epoch = holder, volume, epoch
-        self.writable, self.token = application.writable, application.token
+        self.writable, self.token = request.writable, request.token
         self.device = volume.device
         self.ending: asyncio.Future[BasslineError | None] | None = None
         self.on_end: Callable[[], None] = lambda: None
@@ -92,7 +92,7 @@ class Lease:
 
 
 @dataclass(eq=False)
-class _Seat:
+class _LeaseSet:
     """The leases on one volume. It lives as long as they do, or someone waits at it."""
 
     leases: list[Lease] = field(default_factory=list)
@@ -102,45 +102,45 @@ class _Seat:
 class Leases:
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._seats: WeakValueDictionary[Hashable, _Seat] = WeakValueDictionary()
-        self._held: dict[Lease, _Seat] = {}
+        self._sets: WeakValueDictionary[Hashable, _LeaseSet] = WeakValueDictionary()
+        self._held: dict[Lease, _LeaseSet] = {}
         self._swaps = 0
         self._swapping = asyncio.Lock()
-        """A swap waits at one seat while it holds another, so two at once could deadlock."""
+        """A swap waits for one set while it holds another, so two at once could deadlock."""
         self.admission = Admission(store)
 
     def __len__(self) -> int:
         return len(self._held)
 
     def holders(self, volume: VolumeInfo) -> list[Lease]:
-        seat = self._seats.get(volume.identity)
-        return [lease for lease in seat.leases if lease.ending is None] if seat else []
+        lease_set = self._sets.get(volume.identity)
+        return [lease for lease in lease_set.leases if lease.ending is None] if lease_set else []
 
-    async def grant(self, holder: Holder, application: Application) -> Lease:
-        async with self._turn_at(application.name) as seat:
-            await self._clear(seat, holder, application)
-            require_applicant = partial(_require_alive, holder)
-            volume = await self.store.open_for(application, require_applicant)
+    async def grant(self, holder: Holder, request: OpenRequest) -> Lease:
+        async with self._turn_at(request.name) as lease_set:
+            await self._clear(lease_set, holder, request)
+            require_requester = partial(_require_alive, holder)
+            volume = await self.store.open_for(request, require_requester)
             try:
-                epoch = await self.admission.admit(volume, application, require_applicant)
+                epoch = await self.admission.admit(volume, request, require_requester)
             except BaseException:
                 await volume.device.abandon()
                 raise
-            seat.leases.append(lease := Lease(holder, application, volume, epoch))
-            self._held[lease] = seat
+            lease_set.leases.append(lease := Lease(holder, request, volume, epoch))
+            self._held[lease] = lease_set
             volume.on_revoked = partial(self._revoke, lease)
             return lease
 
     async def remove(self, holder: Holder, name: str) -> None:
-        async with self._turn_at(name) as seat:
-            await self._vacate(seat, holder, name)
+        async with self._turn_at(name) as lease_set:
+            await self._vacate(lease_set, holder, name)
             await self.store.remove(name)
 
     async def swap(self, holder: Holder, a: str, b: str) -> None:
         async with self._swapping, AsyncExitStack() as turns:
-            for seat, name in {await self._seat_of(name): name for name in (a, b)}.items():
-                await turns.enter_async_context(seat.turn)
-                await self._vacate(seat, holder, name)
+            for lease_set, name in {await self._set_of(name): name for name in (a, b)}.items():
+                await turns.enter_async_context(lease_set.turn)
+                await self._vacate(lease_set, holder, name)
             try:
                 await self.store.swap(a, b)
             finally:
@@ -148,8 +148,8 @@ class Leases:
 
     async def release(self, lease: Lease) -> BasslineError | None:
         error = await lease.end()
-        if (seat := self._held.pop(lease, None)) is not None:
-            seat.leases.remove(lease)
+        if (lease_set := self._held.pop(lease, None)) is not None:
+            lease_set.leases.remove(lease)
         return error
 
     async def release_all(self) -> list[BasslineError]:
@@ -166,44 +166,44 @@ class Leases:
             lease.holder.abort(why)
 
     @asynccontextmanager
-    async def _turn_at(self, name: str) -> AsyncIterator[_Seat]:
+    async def _turn_at(self, name: str) -> AsyncIterator[_LeaseSet]:
         """Looks again after a swap, which may have given the name to another volume."""
         while True:
             swaps = self._swaps
-            seat = await self._seat_of(name)
-            async with seat.turn:
+            lease_set = await self._set_of(name)
+            async with lease_set.turn:
                 if swaps == self._swaps:
-                    yield seat
+                    yield lease_set
                     return
 
-    async def _seat_of(self, name: str) -> _Seat:
-        return self._seats.setdefault(await self.store.identify(name), _Seat())
+    async def _set_of(self, name: str) -> _LeaseSet:
+        return self._sets.setdefault(await self.store.identify(name), _LeaseSet())
 
-    async def _clear(self, seat: _Seat, holder: Holder, application: Application) -> None:
-        """Ends the leases that are in an applicant's way, or refuses the applicant."""
+    async def _clear(self, lease_set: _LeaseSet, holder: Holder, request: OpenRequest) -> None:
+        """Ends the leases that are in a requester's way, or refuses the requester."""
         _require_alive(holder)
         in_the_way = [
             lease
-            for lease in seat.leases
-            if lease.writable or application.writable or lease.token == application.token
+            for lease in lease_set.leases
+            if lease.writable or request.writable or lease.token == request.token
         ]
         live = [lease for lease in in_the_way if lease.ending is None]
-        rivals = [lease for lease in live if lease.token != application.token]
+        rivals = [lease for lease in live if lease.token != request.token]
         # A holder learns that it is unseated by losing its connection, so it cannot unseat itself.
         own = [lease for lease in rivals if lease.holder is holder]
-        if own or (rivals and not application.force):
-            raise _refusal(application, own or rivals, forcible=not own)
+        if own or (rivals and not request.force):
+            raise _refusal(request, own or rivals, forcible=not own)
         for lease in live:
             lease.end()
             if lease.holder is not holder:
-                lease.holder.abort(LinkError(f"{holder.title} took {application.name} over"))
+                lease.holder.abort(LinkError(f"{holder.title} took {request.name} over"))
         for lease in in_the_way:
             await self.release(lease)
 
-    async def _vacate(self, seat: _Seat, holder: Holder, name: str) -> None:
+    async def _vacate(self, lease_set: _LeaseSet, holder: Holder, name: str) -> None:
         """Refuses to let a volume be removed or renamed that someone has, or is coming back to."""
-        await self._clear(seat, holder, application := Application(name, writable=True, token=b""))
-        await self.admission.require_abandoned(application)
+        await self._clear(lease_set, holder, request := OpenRequest(name, writable=True, token=b""))
+        await self.admission.require_abandoned(request)
 
 
 def _require_alive(holder: Holder) -> None:
@@ -212,8 +212,8 @@ def _require_alive(holder: Holder) -> None:
         raise BusyError("the connection ended first")
 
 
-def _refusal(application: Application, rivals: list[Lease], *, forcible: bool) -> BasslineError:
+def _refusal(request: OpenRequest, rivals: list[Lease], *, forcible: bool) -> BasslineError:
     titles, writing = [lease.holder.title for lease in rivals], rivals[0].writable
-    if application.resume is not None and writing:
-        return FencedError(in_use(application.name, titles, writing))
-    return refusal(application, titles, writing, forcible=forcible)
+    if request.resume is not None and writing:
+        return FencedError(in_use(request.name, titles, writing))
+    return refusal(request, titles, writing, forcible=forcible)

@@ -25,8 +25,8 @@ from bassline.common.wire.messages import (
     EXTENT_LIMIT,
     VOLUME_SEGMENT,
 )
-from bassline.target.across import AcrossReader
 from bassline.target.leases import Lease
+from bassline.target.multiread import MultiReader
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class Operations:
     def __init__(self, lease: Callable[[int], Lease]) -> None:
         """`lease` gives a handle's lease, or raises."""
         self._lease = lease
-        self.across = AcrossReader(lease)
+        self.multiread = MultiReader(lease)
 
     async def answer(self, frame: Frame) -> Frame:
         if frame.op == Op.READ_ACROSS:
@@ -60,7 +60,7 @@ class Operations:
         _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")
         count = len(frame.payload) // VOLUME_SEGMENT.size
         _require_at_most(count, MAX_SEGMENTS, "segments in a request")
-        return Frame(Op.REPLY, payload=await self.across.read(frame.payload, frame.length))
+        return Frame(Op.REPLY, payload=await self.multiread.read(frame.payload, frame.length))
 
     async def _read(self, lease: Lease, frame: Frame) -> Frame:
         _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")

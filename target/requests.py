@@ -28,7 +28,7 @@ from bassline.common.wire.messages import (
 from bassline.target.access import Grant
 from bassline.target.leases import Holder, Lease, Leases
 from bassline.target.operations import DONE, Operations
-from bassline.target.store import Application, Resumption, VolumeInfo
+from bassline.target.store import OpenRequest, Resumption, VolumeInfo
 
 log = logging.getLogger(__name__)
 
@@ -123,21 +123,21 @@ class Requests:
         return DONE
 
     async def _open_volume(self, frame: Frame) -> Frame:
-        application = self._read_application(Message.decode(frame.payload))
+        request = self._read_open_request(Message.decode(frame.payload))
         if len(self._open) + self._opening >= MAX_OPEN_VOLUMES:
             raise BusyError(f"a connection can have {MAX_OPEN_VOLUMES} volumes open; close some")
         self._opening += 1
         try:
-            lease = await self._leases.grant(self._holder, application)
+            lease = await self._leases.grant(self._holder, request)
         finally:
             self._opening -= 1
         handle = heappop(self._free) if self._free else len(self._open) + 1
         self._open[handle] = lease
-        self._operations.across.add(handle, lease)
+        self._operations.multiread.add(handle, lease)
         if self._holder.failure is not None:
             self.release_all()
         elif lease.writable:
-            log.info("%s opened %s for writing", self._holder.title, application.name)
+            log.info("%s opened %s for writing", self._holder.title, request.name)
         return _json(
             handle=handle,
             size=lease.device.size,
@@ -148,7 +148,7 @@ class Requests:
             durable=self._leases.store.durable or None,
         )
 
-    def _read_application(self, message: Message) -> Application:
+    def _read_open_request(self, message: Message) -> OpenRequest:
         writable, force = message.need("write", bool), bool(message.get("force", bool))
         name = self._volume_name(message, writing=writable)
         resume = None
@@ -156,7 +156,7 @@ class Requests:
             resume = _resumption(Message(known))
         if force and (resume is not None or not writable):
             raise InvalidError("only a new writer can take a volume over")
-        return Application(name, writable, _token(message, "lease"), force, resume)
+        return OpenRequest(name, writable, _token(message, "lease"), force, resume)
 
     async def _close(self, frame: Frame) -> Frame:
         lease = self._lease(frame.handle)

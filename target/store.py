@@ -46,7 +46,7 @@ class Resumption(NamedTuple):
     identity: Identity
 
 
-class Application(NamedTuple):
+class OpenRequest(NamedTuple):
     """A request for a lease."""
 
     name: str
@@ -56,7 +56,7 @@ class Application(NamedTuple):
     resume: Resumption | None = None
 
     def follows(self, epoch: Epoch) -> bool:
-        """For an applicant that resumes: whether the volume has had no other writer since."""
+        """For a requester that resumes: whether the volume has had no other writer since."""
         if self.writable:
             return secrets.compare_digest(epoch.writer, self.token)
         return self.resume is not None and epoch.token == self.resume.epoch
@@ -72,11 +72,11 @@ def in_use(name: str, rivals: list[str], writing: bool) -> str:
 
 
 def refusal(
-    application: Application, rivals: list[str], writing: bool, *, forcible: bool = True
+    request: OpenRequest, rivals: list[str], writing: bool, *, forcible: bool = True
 ) -> BusyError:
-    can_force = forcible and application.writable and application.token and not application.resume
+    can_force = forcible and request.writable and request.token and not request.resume
     cure = f"stop that first{', or use --force' if can_force else ''}"
-    return BusyError(f"{in_use(application.name, rivals, writing)}; {cure}")
+    return BusyError(f"{in_use(request.name, rivals, writing)}; {cure}")
 
 
 class StoredVolume(ABC):
@@ -191,10 +191,10 @@ class Store(ABC):
         """Raises BusyError if a program other than this target is in the way."""
 
     async def open_for(
-        self, application: Application, require_applicant: Callable[[], None]
+        self, request: OpenRequest, require_requester: Callable[[], None]
     ) -> StoredVolume:
         """A store that targets share also clears other targets' leases out of the way.
 
-        Before it unseats anyone it calls `require_applicant`, which raises if nobody waits.
+        Before it unseats anyone it calls `require_requester`, which raises if nobody waits.
         """
-        return await self.open(application.name, writable=application.writable)
+        return await self.open(request.name, writable=request.writable)

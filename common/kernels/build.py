@@ -21,7 +21,7 @@ INTERFACES = (
     "initiator/containers/image/hash.h",
     "initiator/formats/qcow2/chain.h",
     "initiator/remote/group.h",
-    "target/across.h",
+    "target/multiread.h",
 )
 
 

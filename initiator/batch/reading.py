@@ -9,10 +9,10 @@ from itertools import islice
 
 from bassline.common.limits import KIB, MIB
 from bassline.initiator.batch import kernel
-from bassline.initiator.batch.crew import Crew
 from bassline.initiator.batch.files import AnyPath, File, FileError, OnError, give_up
 from bassline.initiator.batch.streams import HEAD, Stream
 from bassline.initiator.batch.walking import open_root, survey, walk
+from bassline.initiator.batch.workers import Workers
 
 _SMALL = 256 * KIB
 _JOB_FILES, _JOB_BYTES = 512, 4 * MIB
@@ -41,8 +41,8 @@ def load(
     """
     name = os.fsencode(folder)
     lost: dict[bytes, int] = {}  # Their other names must fail too.
-    with open_root(name) as root, contextlib.closing(Crew[_Loaded](_THREADS)) as crew:
-        for group, failures in crew.map(_jobs(root, name, files, shares)):
+    with open_root(name) as root, contextlib.closing(Workers[_Loaded](_THREADS)) as workers:
+        for group, failures in workers.map(_jobs(root, name, files, shares)):
             failed = {file: code for file, _, code in failures}
             for file in group:
                 code = lost.get(file.link) if file.link else failed.get(file)

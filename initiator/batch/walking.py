@@ -14,10 +14,10 @@ from itertools import islice
 
 from bassline.common.errors import trying_to
 from bassline.initiator.batch import kernel
-from bassline.initiator.batch.crew import Crew
 from bassline.initiator.batch.files import TOP, AnyPath, File, FileError, OnError, give_up
 from bassline.initiator.batch.places import check_path, closing, open_to_read
 from bassline.initiator.batch.spool import Spool
+from bassline.initiator.batch.workers import Workers
 
 # The most names that are sorted together. A large folder lists them in the order of their hashes.
 _SORTED = 1 << 16
@@ -68,8 +68,8 @@ def _examined(
         for paths in batches
         for at in range(0, len(paths), _JOB)
     )
-    with contextlib.closing(Crew[tuple[list[File], list[kernel.Failure]]](_THREADS)) as crew:
-        for files, failures in crew.map(jobs):
+    with contextlib.closing(Workers[tuple[list[File], list[kernel.Failure]]](_THREADS)) as workers:
+        for files, failures in workers.map(jobs):
             for file, step, code in failures:
                 on_error(FileError(name, file.path, step, code))
             yield from files

@@ -20,12 +20,12 @@ from typing import Self
 from bassline.common.errors import trying_to
 from bassline.common.limits import GIB, MIB
 from bassline.initiator.batch import kernel
-from bassline.initiator.batch.crew import Crew
 from bassline.initiator.batch.destination import Destination
 from bassline.initiator.batch.files import TOP, AnyPath, Bytes, File, FileError, OnError, give_up
 from bassline.initiator.batch.places import check_path, closing, located
 from bassline.initiator.batch.spool import Spool
 from bassline.initiator.batch.streams import Stream, write_pieces
+from bassline.initiator.batch.workers import Workers
 
 _THREADS = min(max(len(os.sched_getaffinity(0)), 2), 8)
 _JOB_FILES, _JOB_BYTES = 512, 2 * MIB
@@ -71,7 +71,7 @@ class Writer:
         self._counting, self._stopped = threading.Lock(), False
         self._folders = Spool[File]()
         self._top: File | None = None
-        self._crew = Crew[_Failures](_THREADS)
+        self._workers = Workers[_Failures](_THREADS)
         with trying_to(self._attempt):
             self.destination = Destination(self._name)
         self._stage = self.destination.stage.fd
@@ -123,7 +123,7 @@ class Writer:
     def abort(self) -> None:
         """Gives up the batch in hand. Earlier ones stay."""
         self._stopped = True
-        self._crew.close()
+        self._workers.close()
         self._folders.close()
         self.destination.close()
 
@@ -155,7 +155,7 @@ class Writer:
             self._report(self._stream(file, place))
 
     def _give(self, job: Callable[[], _Failures]) -> None:
-        for failures in self._crew.give(job):
+        for failures in self._workers.give(job):
             self._report(failures)
 
     def _dispatch(self) -> None:
@@ -191,7 +191,7 @@ class Writer:
 
     def _drain(self) -> None:
         self._dispatch()
-        for failures in self._crew.rest():
+        for failures in self._workers.rest():
             self._report(failures)
         links, self._links = self._links, []
         for file, place in links:

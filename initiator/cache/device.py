@@ -37,7 +37,7 @@ from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, Wr
 from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.pages import PAGE, Shelf
+from bassline.initiator.cache.pages import PAGE, PageMap
 from bassline.initiator.cache.streams import Stream, Streams
 from bassline.initiator.cache.writeback import MAX_AGE_SECONDS, WriteBack
 
@@ -55,11 +55,11 @@ class CachedDevice(Layer, TakesBursts):
     ) -> None:
         super().__init__(lower)
         self._memory = memory
-        self._shelf = Shelf(memory.pages, lower.size, whole_pages=self.whole_pages)
+        self._map = PageMap(memory.pages, lower.size, whole_pages=self.whole_pages)
         self._order, self._transfers = RangeLock(), RangeLock()
         self._resizing = asyncio.Lock()
-        self._fetcher = Fetcher(lower, self._shelf, memory, self._transfers)
-        self.write_back = WriteBack(lower, self._shelf, memory, self._transfers, max_age)
+        self._fetcher = Fetcher(lower, self._map, memory, self._transfers)
+        self.write_back = WriteBack(lower, self._map, memory, self._transfers, max_age)
         self._reads, self._writes = Streams(), Streams()
         self._backlog = Backlog(self._store, memory)
         self._hits = self._misses = 0
@@ -72,7 +72,7 @@ class CachedDevice(Layer, TakesBursts):
             **self.lower.figures(),
             "cache_hits": self._hits,
             "cache_misses": self._misses,
-            "dirty_bytes": self._shelf.count_dirty_bytes() + self.write_back.sending_bytes,
+            "dirty_bytes": self._map.count_dirty_bytes() + self.write_back.sending_bytes,
         }
 
     async def origin(self) -> Device:
@@ -86,7 +86,7 @@ class CachedDevice(Layer, TakesBursts):
             await self._cleared.wait()
             await self.lower.wait_online()
         data = scratch(length)
-        hit = self._shelf.read_into(offset, data)
+        hit = self._map.read_into(offset, data)
         if not hit and self._read_through(offset, data):
             self._misses += 1
             return data
@@ -106,7 +106,7 @@ class CachedDevice(Layer, TakesBursts):
         if self.closed or not self.lower.online or self._doubts:
             decline(tags, answer)
             return
-        found, follow = self._shelf.read_each(ranges), self._reads.follow
+        found, follow = self._map.read_each(ranges), self._reads.follow
         misses = found.count(None)
         self._hits += len(found) - misses
         self._misses += misses
@@ -133,7 +133,7 @@ class CachedDevice(Layer, TakesBursts):
     def _read_through(self, offset: int, data: bytearray) -> bool:
         """What the kernel has at hand is not worth keeping twice, nor reading ahead of."""
         return self.lower.read_now(offset, data) and (
-            self.read_only or not self._shelf.list_unclean(offset, len(data), 1)
+            self.read_only or not self._map.list_unclean(offset, len(data), 1)
         )
 
     def _reads_around(self, stream: Stream, offset: int, length: int) -> bool:
@@ -144,7 +144,7 @@ class CachedDevice(Layer, TakesBursts):
         return (
             stream.pipelined
             and self._is_flood(stream, offset, length)
-            and not self._shelf.list_unclean(offset, length, 1)
+            and not self._map.list_unclean(offset, length, 1)
         )
 
     def _writes_around(self, offset: int, length: int) -> bool:
@@ -159,7 +159,7 @@ class CachedDevice(Layer, TakesBursts):
     def _is_flood(self, stream: Stream, offset: int, length: int) -> bool:
         """Whether a stream is on its way to washing everything else out of the cache."""
         long = offset - stream.began >= self._memory.size // 4
-        return long and not self._shelf.holds(offset, length)
+        return long and not self._map.holds(offset, length)
 
     async def _write(self, offset: int, data: Buffer) -> None:
         if not self.lower.online:
@@ -195,12 +195,12 @@ class CachedDevice(Layer, TakesBursts):
         if self._order.claims:
             touches = self._order.touches
             writes = list(takewhile(lambda w: not touches(w[0], w[0] + len(w[1])), writes))
-        count = self._shelf.write_each(writes)
+        count = self._map.write_each(writes)
         self.write_back.note_write()
         return count
 
     def _store(self, offset: int, data: Buffer) -> int:
-        taken = self._shelf.write(offset, data)
+        taken = self._map.write(offset, data)
         self.write_back.note_write()
         return taken
 
@@ -242,7 +242,7 @@ class CachedDevice(Layer, TakesBursts):
                 failed = False
             finally:
                 for offset, length in parts:
-                    self._shelf.discard(offset, length, keep_dirty=failed)
+                    self._map.discard(offset, length, keep_dirty=failed)
         self.write_back.note_write()
 
     @asynccontextmanager
@@ -261,16 +261,16 @@ class CachedDevice(Layer, TakesBursts):
 
     def _note_doubt(self) -> None:
         self._doubts += 1
-        self._shelf.set_comparing(False)
+        self._map.set_comparing(False)
         launch(self._forget_clean())
 
     async def _forget_clean(self) -> None:
         """Transfers in flight rely on clean bytes too, so it waits for them."""
         async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
-            widened = self._shelf.widen(0, self.size)
-            self._shelf.discard(0, self.size, keep_dirty=True)
+            widened = self._map.widen(0, self.size)
+            self._map.discard(0, self.size, keep_dirty=True)
             self._doubts -= 1
-            self._shelf.set_comparing(not self._doubts)
+            self._map.set_comparing(not self._doubts)
             self._cleared.wake()
         await asyncio.sleep(0)  # whoever has raised the doubt may not be ready for requests
         if widened and not self.closed:
@@ -278,7 +278,7 @@ class CachedDevice(Layer, TakesBursts):
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         # Listed first: a page that becomes clean during the call may be a hole in the answer.
-        unclean = self._shelf.list_unclean(offset, length, _UNCLEAN_PER_MAP)
+        unclean = self._map.list_unclean(offset, length, _UNCLEAN_PER_MAP)
         if len(unclean) == _UNCLEAN_PER_MAP:
             length = min(length, (unclean[-1] + 1) * PAGE - offset)
         return fill_holes(await self.lower.extents(offset, length, limit), unclean)[:limit]
@@ -294,11 +294,11 @@ class CachedDevice(Layer, TakesBursts):
                 try:
                     await self._resize_lower(size)
                 finally:
-                    self._shelf.resize(self.size)
+                    self._map.resize(self.size)
 
     async def _release(self) -> None:
         await self.lower.abandon()  # which ends whatever is waiting for it
         async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
             self.write_back.stop()
-            self._shelf.resize(0)
+            self._map.resize(0)
             self._memory.room.wake()

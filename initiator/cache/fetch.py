@@ -18,7 +18,7 @@ from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Segments, chunks
 from bassline.initiator.cache.bursts import Found, Ranges
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.pages import PAGE, Shelf, page_count
+from bassline.initiator.cache.pages import PAGE, PageMap, page_count
 
 T = TypeVar("T")
 
@@ -33,9 +33,9 @@ _Want = tuple[int, int, bytearray | memoryview | None, asyncio.Future[None] | No
 
 class Fetcher:
     def __init__(
-        self, lower: Device, shelf: Shelf, memory: CacheMemory, transfers: RangeLock
+        self, lower: Device, page_map: PageMap, memory: CacheMemory, transfers: RangeLock
     ) -> None:
-        self._lower, self._shelf, self._memory, self._transfers = lower, shelf, memory, transfers
+        self._lower, self._map, self._memory, self._transfers = lower, page_map, memory, transfers
         self._loop = asyncio.get_running_loop()
         self._most_pages = memory.piece // PAGE + 1  # a piece at any alignment
         self._unanswered = 0
@@ -68,7 +68,7 @@ class Fetcher:
             first, second = (detach(self.fetch_each(r)) for r in (ranges[:half], ranges[half:]))
             return await first + await second
         try:
-            read = partial(self._shelf.read_each, ranges)
+            read = partial(self._map.read_each, ranges)
             return await self._fill(Segments.of(ranges), pages, read)
         except BasslineError:
             return [None] * len(ranges)
@@ -124,12 +124,12 @@ class Fetcher:
 
     def _serve(self, batch: list[_Want]) -> list[_Want]:
         """Gives the wants that relied on another fetch which then failed."""
-        shelf, unserved = self._shelf, []
+        page_map, unserved = self._map, []
         for want in batch:
             offset, length, into, done = want
             if done is None:
                 continue
-            if shelf.holds(offset, length) if into is None else shelf.read_into(offset, into):
+            if page_map.holds(offset, length) if into is None else page_map.read_into(offset, into):
                 self._unanswered -= 1
                 done.set_result(None)
             else:
@@ -142,7 +142,7 @@ class Fetcher:
         async with self._transfers.shared(start, end, wanted):
             await self._memory.pins.take(pages)
             try:
-                missing, shared = self._shelf.begin_fetch(wanted, pages)
+                missing, shared = self._map.begin_fetch(wanted, pages)
                 try:
                     earlier = self._overlapping(wanted) if shared else []
                     if missing.total:
@@ -151,7 +151,7 @@ class Fetcher:
                         await arrival
                     return use()
                 finally:
-                    self._shelf.unpin(wanted)
+                    self._map.unpin(wanted)
             finally:
                 self._memory.pins.give(pages)
 
@@ -169,4 +169,4 @@ class Fetcher:
             data = await self._lower.read_segments(missing)
         finally:
             self._arrivals.pop(missing).wake()
-            self._shelf.end_fetch(missing, data, tentative=self._lower.may_drop_changes)
+            self._map.end_fetch(missing, data, tentative=self._lower.may_drop_changes)

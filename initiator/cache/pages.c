@@ -55,43 +55,43 @@ size_t pages_dirty(const struct pages *pages) { return pages->dirty; }
 
 bool pages_full(const struct pages *pages) { return pages->unclean >= pages->unclean_limit; }
 
-/* Shelves */
+/* Page maps */
 
-struct shelf *shelf_new(struct pages *pages, uint64_t size, bool whole_pages)
+struct page_map *page_map_new(struct pages *pages, uint64_t size, bool whole_pages)
 {
-    struct shelf *shelf = size <= INT64_MAX ? malloc(sizeof *shelf) : NULL;
-    if (shelf)
-        *shelf = (struct shelf){
+    struct page_map *map = size <= INT64_MAX ? malloc(sizeof *map) : NULL;
+    if (map)
+        *map = (struct page_map){
             .pages = pages,
             .size = size,
             .whole_pages = whole_pages,
-            .dirty = {&shelf->dirty, &shelf->dirty},
+            .dirty = {&map->dirty, &map->dirty},
             .next_flush = 1,
             .comparing = true,
         };
-    return shelf;
+    return map;
 }
 
-void shelf_free(struct shelf *shelf)
+void page_map_free(struct page_map *map)
 {
-    if (!shelf->size) /* otherwise slots may still point at it */
-        free(shelf);
+    if (!map->size) /* otherwise slots may still point at it */
+        free(map);
 }
 
-void shelf_resize(struct shelf *shelf, uint64_t size)
+void page_map_resize(struct page_map *map, uint64_t size)
 {
-    if (size < shelf->size)
-        shelf_discard(shelf, size, shelf->size - size, false);
-    shelf->size = least(size, INT64_MAX);
+    if (size < map->size)
+        page_map_discard(map, size, map->size - size, false);
+    map->size = least(size, INT64_MAX);
 }
 
-size_t shelf_dirty_pages(const struct shelf *shelf) { return shelf->dirty_count; }
+size_t page_map_dirty_pages(const struct page_map *map) { return map->dirty_count; }
 
-uint64_t shelf_dirty_bytes(const struct shelf *shelf)
+uint64_t page_map_dirty_bytes(const struct page_map *map)
 {
     uint64_t total = 0;
-    for (struct link *link = shelf->dirty.next; link != &shelf->dirty; link = link->next) {
-        struct byteset dirty = dirty_of(shelf->pages, (struct slot *)link);
+    for (struct link *link = map->dirty.next; link != &map->dirty; link = link->next) {
+        struct byteset dirty = dirty_of(map->pages, (struct slot *)link);
         if (dirty.outline->state == ALL)
             total += PAGE;
         else if (dirty.outline->state == RUN)
@@ -103,30 +103,30 @@ uint64_t shelf_dirty_bytes(const struct shelf *shelf)
     return total;
 }
 
-uint64_t shelf_begin_flush(struct shelf *shelf) { return shelf->next_flush++; }
+uint64_t page_map_begin_flush(struct page_map *map) { return map->next_flush++; }
 
-void shelf_end_flush(struct shelf *shelf, uint64_t flush, bool drained)
+void page_map_end_flush(struct page_map *map, uint64_t flush, bool drained)
 {
-    if (!shelf->comparing || flush >= shelf->next_flush)
+    if (!map->comparing || flush >= map->next_flush)
         return;
-    if (shelf->last_flush_below < flush)
-        shelf->last_flush_below = flush;
-    if (drained && shelf->last_flush < flush)
-        shelf->last_flush = flush;
+    if (map->last_flush_below < flush)
+        map->last_flush_below = flush;
+    if (drained && map->last_flush < flush)
+        map->last_flush = flush;
 }
 
-void shelf_set_comparing(struct shelf *shelf, bool comparing) { shelf->comparing = comparing; }
+void page_map_set_comparing(struct page_map *map, bool comparing) { map->comparing = comparing; }
 
-bool shelf_widen(struct shelf *shelf, uint64_t offset, uint64_t length)
+bool page_map_widen(struct page_map *map, uint64_t offset, uint64_t length)
 {
-    struct pages *pages = shelf->pages;
+    struct pages *pages = map->pages;
     struct slot *slot;
     bool widened = false;
-    if (!inside(shelf, offset, length))
+    if (!inside(map, offset, length))
         return false;
-    for (uint64_t step = 0; (slot = next_in_range(shelf, offset, length, &step));) {
-        size_t end = page_length(shelf, slot->number);
-        bool changed = slot->dirty.state || slot->written > shelf->last_flush;
+    for (uint64_t step = 0; (slot = next_in_range(map, offset, length, &step));) {
+        size_t end = page_length(map, slot->number);
+        bool changed = slot->dirty.state || slot->written > map->last_flush;
         bool has_room = is_unclean(slot) || pages->unclean < pages->unclean_limit / 2;
         if (!changed || !has_room || is_tentative(slot) ||
             !byteset_covers(valid_of(pages, slot), 0, end) ||
@@ -147,7 +147,7 @@ static void mark_changes(struct pages *pages, struct slot *slot, struct piece pi
                          const uint8_t *data)
 {
     struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);
-    bool nothing_to_compare = !slot->shelf->comparing || is_tentative(slot) ||
+    bool nothing_to_compare = !slot->map->comparing || is_tentative(slot) ||
                               byteset_find(valid, piece.start, piece.end, true) == piece.end;
     if (nothing_to_compare || byteset_covers(dirty, piece.start, piece.end)) {
         byteset_assign(dirty, piece.start, piece.end, true);
@@ -165,30 +165,30 @@ static void mark_changes(struct pages *pages, struct slot *slot, struct piece pi
     byteset_shrink(dirty);
 }
 
-size_t shelf_write(struct shelf *shelf, uint64_t offset, const void *data, size_t size)
+size_t page_map_write(struct page_map *map, uint64_t offset, const void *data, size_t size)
 {
-    struct pages *pages = shelf->pages;
-    if (!inside(shelf, offset, size))
+    struct pages *pages = map->pages;
+    if (!inside(map, offset, size))
         return 0;
     FOR_PIECES(piece, offset, size) {
         const uint8_t *source = (const uint8_t *)data + piece.done;
-        size_t length = page_length(shelf, piece.number);
-        struct slot *slot = find(shelf, piece.number);
+        size_t length = page_length(map, piece.number);
+        struct slot *slot = find(map, piece.number);
         if ((pages_full(pages) && !(slot && is_unclean(slot))) || (!slot && !spare_slots(pages)))
             return piece.done;
-        if (shelf->whole_pages && piece.end - piece.start < length &&
+        if (map->whole_pages && piece.end - piece.start < length &&
             !(slot && byteset_covers(valid_of(pages, slot), 0, length)))
             return piece.done;
         if (slot)
             check_out(pages, slot);
         else
-            slot = admit(shelf, piece.number);
-        if (shelf->whole_pages)
+            slot = admit(map, piece.number);
+        if (map->whole_pages)
             byteset_assign(dirty_of(pages, slot), 0, length, true);
         else
             mark_changes(pages, slot, piece, source);
         if (slot->dirty.state)
-            slot->written = shelf->next_flush;
+            slot->written = map->next_flush;
         memcpy(bytes_of(pages, slot) + piece.start, source, piece.end - piece.start);
         byteset_assign(valid_of(pages, slot), piece.start, piece.end, true);
         check_in(pages, slot);
@@ -196,13 +196,13 @@ size_t shelf_write(struct shelf *shelf, uint64_t offset, const void *data, size_
     return size;
 }
 
-bool shelf_read(struct shelf *shelf, uint64_t offset, void *data, size_t size)
+bool page_map_read(struct page_map *map, uint64_t offset, void *data, size_t size)
 {
-    struct pages *pages = shelf->pages;
-    if (!inside(shelf, offset, size))
+    struct pages *pages = map->pages;
+    if (!inside(map, offset, size))
         return false;
     FOR_PIECES(piece, offset, size) {
-        struct slot *slot = find(shelf, piece.number);
+        struct slot *slot = find(map, piece.number);
         if (!slot || !byteset_covers(valid_of(pages, slot), piece.start, piece.end))
             return false;
         if (data)
@@ -214,28 +214,28 @@ bool shelf_read(struct shelf *shelf, uint64_t offset, void *data, size_t size)
     return true;
 }
 
-bool shelf_gather(struct shelf *shelf, const void *table, size_t table_size, void *data,
-                  size_t data_size)
+bool page_map_gather(struct page_map *map, const void *table, size_t table_size, void *data,
+                     size_t data_size)
 {
     struct table_summary summary;
-    if (!table_fits(table, table_size, shelf->size, &summary) || summary.total != data_size)
+    if (!table_fits(table, table_size, map->size, &summary) || summary.total != data_size)
         return false;
     uint8_t *next = data;
     FOR_SEGMENTS(segment, table, table_size) {
-        if (!shelf_read(shelf, segment.offset, next, segment.length))
+        if (!page_map_read(map, segment.offset, next, segment.length))
             return false;
         next += segment.length;
     }
     return true;
 }
 
-void shelf_discard(struct shelf *shelf, uint64_t offset, uint64_t length, bool keep_dirty)
+void page_map_discard(struct page_map *map, uint64_t offset, uint64_t length, bool keep_dirty)
 {
-    struct pages *pages = shelf->pages;
+    struct pages *pages = map->pages;
     struct slot *slot;
-    if (!inside(shelf, offset, length))
+    if (!inside(map, offset, length))
         return;
-    for (uint64_t step = 0; (slot = next_in_range(shelf, offset, length, &step));) {
+    for (uint64_t step = 0; (slot = next_in_range(map, offset, length, &step));) {
         uint64_t base = slot->number * PAGE;
         size_t start = offset > base ? offset - base : 0, end = least(PAGE, offset + length - base);
         struct byteset valid = valid_of(pages, slot), dirty = dirty_of(pages, slot);

@@ -6,60 +6,60 @@
 /* pages.c */
 
 struct pages; /* one memory budget */
-struct shelf; /* the pages of one device in it */
+struct page_map; /* the pages of one device in it */
 
 struct pages *pages_new(size_t slots, size_t unclean_limit);
 void pages_free(struct pages *pages);
 size_t pages_dirty(const struct pages *pages);
 bool pages_full(const struct pages *pages);
 
-struct shelf *shelf_new(struct pages *pages, uint64_t size, bool whole_pages);
+struct page_map *page_map_new(struct pages *pages, uint64_t size, bool whole_pages);
 /* Resize it to nothing first, which gives its slots back. */
-void shelf_free(struct shelf *shelf);
-void shelf_resize(struct shelf *shelf, uint64_t size);
-size_t shelf_dirty_pages(const struct shelf *shelf);
-uint64_t shelf_dirty_bytes(const struct shelf *shelf);
+void page_map_free(struct page_map *map);
+void page_map_resize(struct page_map *map, uint64_t size);
+size_t page_map_dirty_pages(const struct page_map *map);
+uint64_t page_map_dirty_bytes(const struct page_map *map);
 
 /* Give the number from the first to the second once the device below has flushed, and say whether
  * it had been given all the dirty bytes. */
-uint64_t shelf_begin_flush(struct shelf *shelf);
-void shelf_end_flush(struct shelf *shelf, uint64_t flush, bool drained);
+uint64_t page_map_begin_flush(struct page_map *map);
+void page_map_end_flush(struct page_map *map, uint64_t flush, bool drained);
 /* Turns change detection off, or on again. While it is off, no flush counts. */
-void shelf_set_comparing(struct shelf *shelf, bool comparing);
+void page_map_set_comparing(struct page_map *map, bool comparing);
 /* Makes all of each wholly valid page in a range dirty, if it has changed since the last flush and
- * is not tentative. Clean ones may take up to half of the unclean limit. True if any was widened. */
-bool shelf_widen(struct shelf *shelf, uint64_t offset, uint64_t length);
+ * is not tentative. Clean ones may take up to half of the unclean limit. True if it widened any. */
+bool page_map_widen(struct page_map *map, uint64_t offset, uint64_t length);
 
 /* Returns how many bytes it took. It stops at a page that would pass the unclean limit and,
  * with whole_pages, at a page with holes that the write does not cover. */
-size_t shelf_write(struct shelf *shelf, uint64_t offset, const void *data, size_t size);
+size_t page_map_write(struct page_map *map, uint64_t offset, const void *data, size_t size);
 /* True if every byte is valid, and then `data` holds them unless it is NULL. */
-bool shelf_read(struct shelf *shelf, uint64_t offset, void *data, size_t size);
-bool shelf_gather(struct shelf *shelf, const void *table, size_t table_size, void *data,
-                  size_t data_size);
+bool page_map_read(struct page_map *map, uint64_t offset, void *data, size_t size);
+bool page_map_gather(struct page_map *map, const void *table, size_t table_size, void *data,
+                     size_t data_size);
 /* Forgets a range, or only its clean bytes. */
-void shelf_discard(struct shelf *shelf, uint64_t offset, uint64_t length, bool keep_dirty);
+void page_map_discard(struct page_map *map, uint64_t offset, uint64_t length, bool keep_dirty);
 
 /* transfers.c */
 
 /* Pins every page that `wanted` touches, and lists in `missing` the sub-blocks with holes that
  * no other fetch is bringing; `*shared` says whether one is. `missing` needs room for four
  * segments a page. Returns its size, or -1 with nothing pinned. */
-ssize_t shelf_begin_fetch(struct shelf *shelf, const void *wanted, size_t wanted_size,
-                          void *missing, size_t missing_room, bool *shared);
+ssize_t page_map_begin_fetch(struct page_map *map, const void *wanted, size_t wanted_size,
+                             void *missing, size_t missing_room, bool *shared);
 /* Fills the holes from `data`; NULL means that the fetch failed. slots.h explains `tentative`. */
-bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_size,
-                     const void *data, size_t data_size, bool tentative);
-void shelf_unpin(struct shelf *shelf, const void *wanted, size_t wanted_size);
+bool page_map_end_fetch(struct page_map *map, const void *missing, size_t missing_size,
+                        const void *data, size_t data_size, bool tentative);
+void page_map_unpin(struct page_map *map, const void *wanted, size_t wanted_size);
 
 /* Both list page numbers in ascending order, up to `room` of them, and return how many. */
-size_t shelf_list_dirty(const struct shelf *shelf, uint64_t *numbers, size_t room);
-size_t shelf_list_unclean(struct shelf *shelf, uint64_t offset, uint64_t length,
-                          uint64_t *numbers, size_t room);
+size_t page_map_list_dirty(const struct page_map *map, uint64_t *numbers, size_t room);
+size_t page_map_list_unclean(struct page_map *map, uint64_t offset, uint64_t length,
+                             uint64_t *numbers, size_t room);
 
 /* Turns the dirty bytes of the listed pages into segments, and marks them as being sent, until
  * the table or `data_room` is full. Returns how many pages of the list it got through. */
-size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t count, void *table,
-                        size_t table_room, size_t data_room, size_t *table_size);
+size_t page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t count, void *table,
+                           size_t table_room, size_t data_room, size_t *table_size);
 /* After a failure the segments are dirty again. */
-void shelf_end_send(struct shelf *shelf, const void *table, size_t table_size, bool failed);
+void page_map_end_send(struct page_map *map, const void *table, size_t table_size, bool failed);

@@ -65,56 +65,56 @@ class SendList:
         return first * PAGE, (last + 1) * PAGE
 
 
-class Shelf:
+class PageMap:
     """One device's pages."""
 
     def __init__(self, pages: Pages, size: int, *, whole_pages: bool = False) -> None:
-        if not (pointer := lib.shelf_new(pages.pointer, size, whole_pages)):
+        if not (pointer := lib.page_map_new(pages.pointer, size, whole_pages)):
             raise MemoryError
-        self._shelf, self._pages = _owned(pointer, lib.shelf_free), pages
+        self._map, self._pages = _owned(pointer, lib.page_map_free), pages
 
     def resize(self, size: int) -> None:
-        lib.shelf_resize(self._shelf, size)
+        lib.page_map_resize(self._map, size)
 
     @property
     def dirty_pages(self) -> int:
-        return int(lib.shelf_dirty_pages(self._shelf))
+        return int(lib.page_map_dirty_pages(self._map))
 
     def count_dirty_bytes(self) -> int:
-        return int(lib.shelf_dirty_bytes(self._shelf))
+        return int(lib.page_map_dirty_bytes(self._map))
 
     def begin_flush(self) -> int:
-        return int(lib.shelf_begin_flush(self._shelf))
+        return int(lib.page_map_begin_flush(self._map))
 
     def end_flush(self, flush: int, *, drained: bool) -> None:
-        lib.shelf_end_flush(self._shelf, flush, drained)
+        lib.page_map_end_flush(self._map, flush, drained)
 
     def set_comparing(self, comparing: bool) -> None:
-        lib.shelf_set_comparing(self._shelf, comparing)
+        lib.page_map_set_comparing(self._map, comparing)
 
     def widen(self, offset: int, length: int) -> bool:
-        return bool(lib.shelf_widen(self._shelf, offset, length))
+        return bool(lib.page_map_widen(self._map, offset, length))
 
     def write(self, offset: int, data: Buffer) -> int:
-        taken: int = lib.shelf_write(self._shelf, offset, ffi.from_buffer(data), len(data))
+        taken: int = lib.page_map_write(self._map, offset, ffi.from_buffer(data), len(data))
         return taken
 
     def write_each(self, writes: Writes) -> int:
         """How many it took whole."""
-        shelf, write, pointer = self._shelf, lib.shelf_write, ffi.from_buffer
+        page_map, write, pointer = self._map, lib.page_map_write, ffi.from_buffer
         for count, (offset, data) in enumerate(writes):
-            if write(shelf, offset, pointer(data), size := len(data)) < size:
+            if write(page_map, offset, pointer(data), size := len(data)) < size:
                 return count
         return len(writes)
 
     def read_each(self, ranges: Ranges) -> Found:
-        shelf, read, pointer = self._shelf, lib.shelf_read, ffi.from_buffer
+        page_map, read, pointer = self._map, lib.page_map_read, ffi.from_buffer
         found: Found = []
         spare = bytearray()
         for offset, length in ranges:
             if len(spare) != length:
                 into = pointer(spare := bytearray(length))
-            if read(shelf, offset, into, length):
+            if read(page_map, offset, into, length):
                 found.append(spare)
                 spare = bytearray()
             else:
@@ -122,20 +122,20 @@ class Shelf:
         return found
 
     def read_into(self, offset: int, data: bytearray | memoryview) -> bool:
-        hit: bool = lib.shelf_read(self._shelf, offset, ffi.from_buffer(data), len(data))
+        hit: bool = lib.page_map_read(self._map, offset, ffi.from_buffer(data), len(data))
         return hit
 
     def holds(self, offset: int, length: int) -> bool:
-        return bool(lib.shelf_read(self._shelf, offset, ffi.NULL, length))
+        return bool(lib.page_map_read(self._map, offset, ffi.NULL, length))
 
     def discard(self, offset: int, length: int, *, keep_dirty: bool = False) -> None:
-        lib.shelf_discard(self._shelf, offset, length, keep_dirty)
+        lib.page_map_discard(self._map, offset, length, keep_dirty)
 
     def begin_fetch(self, wanted: Segments, pages: int) -> tuple[Segments, bool]:
         """What is missing, and whether another fetch is bringing some of the rest."""
         table, room = wanted.table, pages * _HOLES_PER_PAGE * ENTRY.size
         missing, shared = _uninitialised("char[]", room), ffi.new("bool *")
-        size = lib.shelf_begin_fetch(self._shelf, table, len(table), missing, room, shared)
+        size = lib.page_map_begin_fetch(self._map, table, len(table), missing, room, shared)
         if size < 0:
             raise InvalidError("a read lies outside the device")
         return Segments(ffi.unpack(missing, size)), shared[0]
@@ -143,37 +143,37 @@ class Shelf:
     def end_fetch(self, missing: Segments, data: Buffer | None, *, tentative: bool) -> None:
         pointer, size = (ffi.NULL, 0) if data is None else (ffi.from_buffer(data), len(data))
         table = missing.table
-        if not lib.shelf_end_fetch(self._shelf, table, len(table), pointer, size, tentative):
+        if not lib.page_map_end_fetch(self._map, table, len(table), pointer, size, tentative):
             raise InvalidError("a fetch does not fit the device")
 
     def unpin(self, wanted: Segments) -> None:
-        lib.shelf_unpin(self._shelf, wanted.table, len(wanted.table))
+        lib.page_map_unpin(self._map, wanted.table, len(wanted.table))
 
     def list_unclean(self, offset: int, length: int, limit: int) -> list[int]:
         """The lowest page numbers in a range whose bytes the device below may not have yet."""
         room = min(self._pages.slots, page_count(offset, length))
         numbers = _uninitialised("uint64_t[]", room)
-        count = lib.shelf_list_unclean(self._shelf, offset, length, numbers, room)
+        count = lib.page_map_list_unclean(self._map, offset, length, numbers, room)
         return list(ffi.unpack(numbers, min(count, limit)))
 
     def list_dirty(self) -> SendList:
         numbers = _uninitialised("uint64_t[]", room := self.dirty_pages)
-        return SendList(numbers, lib.shelf_list_dirty(self._shelf, numbers, room))
+        return SendList(numbers, lib.page_map_list_dirty(self._map, numbers, room))
 
     def begin_send(self, pages: SendList, max_data: int) -> tuple[Segments, bytearray]:
         """Packs the next pages of the list, which count as clean unless end_send() says no."""
         room = MAX_SEGMENTS * ENTRY.size
         table, size = _uninitialised("char[]", room), ffi.new("size_t *")
-        taken = lib.shelf_begin_send(
-            self._shelf, pages.numbers + pages.next, pages.left, table, room, max_data, size
+        taken = lib.page_map_begin_send(
+            self._map, pages.numbers + pages.next, pages.left, table, room, max_data, size
         )
         pages.next += taken
         pages.left -= taken
         segments = Segments(ffi.unpack(table, size[0]))
         data = scratch(segments.total)
-        if not lib.shelf_gather(self._shelf, table, size[0], ffi.from_buffer(data), len(data)):
+        if not lib.page_map_gather(self._map, table, size[0], ffi.from_buffer(data), len(data)):
             raise AssertionError("a dirty byte is not valid")
         return segments, data
 
     def end_send(self, segments: Segments, *, failed: bool) -> None:
-        lib.shelf_end_send(self._shelf, segments.table, len(segments.table), failed)
+        lib.page_map_end_send(self._map, segments.table, len(segments.table), failed)

@@ -30,7 +30,7 @@ class LegacyCachedDevice(CachedDevice):
             # Both ends of the write at once, so that it waits for one round trip and not two.
             edges = {edge // PAGE * PAGE for edge in (offset, offset + len(data)) if edge % PAGE}
             pages = [(start, min(PAGE, self.size - start)) for start in sorted(edges)]
-            missing = [page for page in pages if not self._shelf.holds(*page)]
+            missing = [page for page in pages if not self._map.holds(*page)]
             if len(missing) == 1:
                 await self._fetcher.fetch(*missing[0])
             elif missing:
@@ -78,7 +78,7 @@ class PassingCachedDevice(CachedDevice):
         """Whole pages, since they may have been widened. Others with bytes there write again."""
         start, end = offset - offset % PAGE, offset + length + -(offset + length) % PAGE
         async with self._alone([(start, end - start)]):
-            self._shelf.discard(start, max(min(end, self.size) - start, 0))
+            self._map.discard(start, max(min(end, self.size) - start, 0))
             self._withdrawals += 1
 
 

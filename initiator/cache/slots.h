@@ -4,7 +4,7 @@
  * Invariants:
  *   - Dirty bytes are valid. Only a write or a discard changes a valid byte; a fetch never does.
  *   - A page is "unclean" while it is dirty or being sent, and no more than `unclean_limit` are.
- *   - A dirty page is on its shelf's dirty list. A page that is neither unclean nor pinned is on
+ *   - A dirty page is on its page map's dirty list. A page that is neither unclean nor pinned is on
  *     the idle list, oldest first, and only those are evicted.
  *   - A page is "tentative" from a fetch that came while the device below had unflushed changes,
  *     until a later flush of that device. A failing disk drops such changes before it says so, and
@@ -23,7 +23,7 @@ struct link {
 struct slot {
     struct link link; /* first, so that a link is its slot */
     struct slot *chain;
-    struct shelf *shelf; /* NULL while the slot holds no page */
+    struct page_map *map; /* NULL while the slot holds no page */
     uint64_t number;
     uint64_t written, fetched; /* the flushes that cover its last change, and its tentative fetch */
     uint32_t pins;
@@ -46,7 +46,7 @@ struct pages {
     uint8_t *bytes;
 };
 
-struct shelf {
+struct page_map {
     struct pages *pages;
     uint64_t size;
     bool whole_pages;
@@ -99,11 +99,14 @@ static inline struct byteset dirty_of(const struct pages *pages, struct slot *sl
     return (struct byteset){&slot->dirty, pages->bits[slot - pages->slots].dirty};
 }
 
-static inline bool is_unclean(const struct slot *slot) { return slot->dirty.state || slot->sending; }
+static inline bool is_unclean(const struct slot *slot)
+{
+    return slot->dirty.state || slot->sending;
+}
 
 static inline bool is_tentative(const struct slot *slot)
 {
-    return slot->fetched > slot->shelf->last_flush_below;
+    return slot->fetched > slot->map->last_flush_below;
 }
 
 /* A slot's state changes only between check_out() and check_in(), which keep lists and counts. */
@@ -112,7 +115,7 @@ static inline void check_out(struct pages *pages, struct slot *slot)
     pages->unclean -= is_unclean(slot);
     if (slot->dirty.state) {
         pages->dirty--;
-        slot->shelf->dirty_count--;
+        slot->map->dirty_count--;
     } else if (!slot->sending && !slot->pins) {
         pages->idle_count--;
     } else {
@@ -128,11 +131,11 @@ static inline void check_in(struct pages *pages, struct slot *slot)
     pages->unclean += is_unclean(slot);
     if (slot->dirty.state) {
         pages->dirty++;
-        slot->shelf->dirty_count++;
-        before = &slot->shelf->dirty;
+        slot->map->dirty_count++;
+        before = &slot->map->dirty;
     } else if (!slot->sending && !slot->pins) {
         pages->idle_count++;
-        before = slot->shelf ? &pages->idle : pages->idle.next; /* empty slots go first */
+        before = slot->map ? &pages->idle : pages->idle.next; /* empty slots go first */
     } else {
         return;
     }
@@ -141,28 +144,28 @@ static inline void check_in(struct pages *pages, struct slot *slot)
     before->prev = &slot->link;
 }
 
-static inline struct slot **bucket_of(const struct shelf *shelf, uint64_t number)
+static inline struct slot **bucket_of(const struct page_map *map, uint64_t number)
 {
     /* Neighbouring pages get neighbouring buckets, so that a large request misses the CPU's
      * cache once for eight pages. */
-    const struct pages *pages = shelf->pages;
-    uint64_t group = number / 8 + (uint64_t)(uintptr_t)shelf * UINT64_C(0x100000001b3);
+    const struct pages *pages = map->pages;
+    uint64_t group = number / 8 + (uint64_t)(uintptr_t)map * UINT64_C(0x100000001b3);
     uint64_t bucket = (group * UINT64_C(0x9e3779b97f4a7c15) >> pages->hash_shift) + number % 8;
     return &pages->buckets[bucket & UINT64_MAX >> pages->hash_shift];
 }
 
-static inline struct slot *find(const struct shelf *shelf, uint64_t number)
+static inline struct slot *find(const struct page_map *map, uint64_t number)
 {
-    struct slot *slot = *bucket_of(shelf, number);
-    while (slot && (slot->number != number || slot->shelf != shelf))
+    struct slot *slot = *bucket_of(map, number);
+    while (slot && (slot->number != number || slot->map != map))
         slot = slot->chain;
     return slot;
 }
 
 static inline void vacate(struct slot *slot)
 {
-    if (slot->shelf) {
-        struct slot **place = bucket_of(slot->shelf, slot->number);
+    if (slot->map) {
+        struct slot **place = bucket_of(slot->map, slot->number);
         while (*place != slot)
             place = &(*place)->chain;
         *place = slot->chain;
@@ -176,42 +179,42 @@ static inline size_t spare_slots(const struct pages *pages)
 }
 
 /* Gives a page a slot, checked out. The caller has seen that one is spare. */
-static inline struct slot *admit(struct shelf *shelf, uint64_t number)
+static inline struct slot *admit(struct page_map *map, uint64_t number)
 {
-    struct pages *pages = shelf->pages;
+    struct pages *pages = map->pages;
     struct slot *slot = (struct slot *)pages->idle.next;
-    if (pages->used < pages->slot_count && (!pages->idle_count || slot->shelf))
+    if (pages->used < pages->slot_count && (!pages->idle_count || slot->map))
         slot = &pages->slots[pages->used++];
     else
         check_out(pages, slot);
     vacate(slot);
-    struct slot **bucket = bucket_of(shelf, number);
-    *slot = (struct slot){.chain = *bucket, .shelf = shelf, .number = number};
+    struct slot **bucket = bucket_of(map, number);
+    *slot = (struct slot){.chain = *bucket, .map = map, .number = number};
     return *bucket = slot;
 }
 
 /* How much of a page lies inside the device. */
-static inline size_t page_length(const struct shelf *shelf, uint64_t number)
+static inline size_t page_length(const struct page_map *map, uint64_t number)
 {
-    return least(PAGE, shelf->size - number * PAGE);
+    return least(PAGE, map->size - number * PAGE);
 }
 
-static inline bool inside(const struct shelf *shelf, uint64_t offset, uint64_t length)
+static inline bool inside(const struct page_map *map, uint64_t offset, uint64_t length)
 {
-    return offset <= shelf->size && length <= shelf->size - offset;
+    return offset <= map->size && length <= map->size - offset;
 }
 
 /* Steps through the cached pages of a range, in no order, by whichever way is shorter: looking
  * each page up, or looking at each slot. `*step` starts at zero. */
-static inline struct slot *next_in_range(const struct shelf *shelf, uint64_t offset,
+static inline struct slot *next_in_range(const struct page_map *map, uint64_t offset,
                                          uint64_t length, uint64_t *step)
 {
-    const struct pages *pages = shelf->pages;
+    const struct pages *pages = map->pages;
     uint64_t first = offset / PAGE, count = length ? (offset + length - 1) / PAGE - first + 1 : 0;
     while (*step < least(count, pages->used)) {
         uint64_t index = (*step)++;
-        struct slot *slot = count < pages->used ? find(shelf, first + index) : &pages->slots[index];
-        if (slot && slot->shelf == shelf && slot->number - first < count)
+        struct slot *slot = count < pages->used ? find(map, first + index) : &pages->slots[index];
+        if (slot && slot->map == map && slot->number - first < count)
             return slot;
     }
     return NULL;

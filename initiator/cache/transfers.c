@@ -33,25 +33,25 @@ static size_t count_pages(const void *table, size_t table_size)
     return count;
 }
 
-static void list_holes(struct shelf *shelf, struct slot *slot, void *missing, size_t *size)
+static void list_holes(struct page_map *map, struct slot *slot, void *missing, size_t *size)
 {
-    size_t length = page_length(shelf, slot->number);
+    size_t length = page_length(map, slot->number);
     size_t step = slot->valid.state == NONE || slot->valid.state == ALL ? PAGE : SUB_BLOCK;
     for (size_t start = 0; start < length; start += step) {
         size_t end = least(start + step, length);
-        if (!byteset_covers(valid_of(shelf->pages, slot), start, end)) {
+        if (!byteset_covers(valid_of(map->pages, slot), start, end)) {
             table_append(missing, size, slot->number * PAGE + start, end - start);
             slot->fetching = true;
         }
     }
 }
 
-ssize_t shelf_begin_fetch(struct shelf *shelf, const void *wanted, size_t wanted_size,
-                          void *missing, size_t missing_room, bool *shared)
+ssize_t page_map_begin_fetch(struct page_map *map, const void *wanted, size_t wanted_size,
+                             void *missing, size_t missing_room, bool *shared)
 {
-    struct pages *pages = shelf->pages;
+    struct pages *pages = map->pages;
     struct table_summary summary;
-    if (!table_fits(wanted, wanted_size, shelf->size, &summary))
+    if (!table_fits(wanted, wanted_size, map->size, &summary))
         return -1;
     size_t count = count_pages(wanted, wanted_size), size = 0;
     if (count > spare_slots(pages) || count > missing_room / ENTRY / MOST_HOLES)
@@ -59,16 +59,16 @@ ssize_t shelf_begin_fetch(struct shelf *shelf, const void *wanted, size_t wanted
     *shared = false;
     FOR_SEGMENTS(segment, wanted, wanted_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(shelf, piece.number);
+            struct slot *slot = find(map, piece.number);
             if (slot)
                 check_out(pages, slot);
             else
-                slot = admit(shelf, piece.number);
+                slot = admit(map, piece.number);
             slot->pins++;
             if (slot->fetching)
                 *shared = true;
             else
-                list_holes(shelf, slot, missing, &size);
+                list_holes(map, slot, missing, &size);
             check_in(pages, slot);
         }
     }
@@ -99,27 +99,27 @@ static void make_tentative(struct pages *pages, struct slot *slot)
         byteset_assign(dirty, start, end, true);
         start = end;
     }
-    slot->fetched = slot->shelf->next_flush;
+    slot->fetched = slot->map->next_flush;
 }
 
-bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_size,
-                     const void *data, size_t data_size, bool tentative)
+bool page_map_end_fetch(struct page_map *map, const void *missing, size_t missing_size,
+                        const void *data, size_t data_size, bool tentative)
 {
     struct table_summary summary;
-    if (!table_fits(missing, missing_size, shelf->size, &summary))
+    if (!table_fits(missing, missing_size, map->size, &summary))
         return false;
     if (data && summary.total != data_size)
         return false;
     size_t done = 0;
     FOR_SEGMENTS(segment, missing, missing_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(shelf, piece.number);
+            struct slot *slot = find(map, piece.number);
             if (!slot)
                 continue;
             if (data && tentative)
-                make_tentative(shelf->pages, slot);
+                make_tentative(map->pages, slot);
             if (data)
-                fill_holes(shelf->pages, slot, piece, (const uint8_t *)data + done + piece.done);
+                fill_holes(map->pages, slot, piece, (const uint8_t *)data + done + piece.done);
             slot->fetching = false;
         }
         done += segment.length;
@@ -127,18 +127,18 @@ bool shelf_end_fetch(struct shelf *shelf, const void *missing, size_t missing_si
     return true;
 }
 
-void shelf_unpin(struct shelf *shelf, const void *wanted, size_t wanted_size)
+void page_map_unpin(struct page_map *map, const void *wanted, size_t wanted_size)
 {
     struct table_summary summary;
-    if (!table_fits(wanted, wanted_size, shelf->size, &summary))
+    if (!table_fits(wanted, wanted_size, map->size, &summary))
         return;
     FOR_SEGMENTS(segment, wanted, wanted_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(shelf, piece.number);
+            struct slot *slot = find(map, piece.number);
             if (slot && slot->pins) {
-                check_out(shelf->pages, slot);
+                check_out(map->pages, slot);
                 slot->pins--;
-                check_in(shelf->pages, slot);
+                check_in(map->pages, slot);
             }
         }
     }
@@ -152,40 +152,40 @@ static int compare_numbers(const void *a, const void *b)
     return (left > right) - (left < right);
 }
 
-size_t shelf_list_dirty(const struct shelf *shelf, uint64_t *numbers, size_t room)
+size_t page_map_list_dirty(const struct page_map *map, uint64_t *numbers, size_t room)
 {
     size_t count = 0;
-    for (struct link *link = shelf->dirty.next; link != &shelf->dirty && count < room;
+    for (struct link *link = map->dirty.next; link != &map->dirty && count < room;
          link = link->next)
         numbers[count++] = ((struct slot *)link)->number;
     qsort(numbers, count, sizeof *numbers, compare_numbers);
     return count;
 }
 
-size_t shelf_list_unclean(struct shelf *shelf, uint64_t offset, uint64_t length,
-                          uint64_t *numbers, size_t room)
+size_t page_map_list_unclean(struct page_map *map, uint64_t offset, uint64_t length,
+                             uint64_t *numbers, size_t room)
 {
     size_t count = 0;
     struct slot *slot;
-    if (!inside(shelf, offset, length) || !shelf->pages->unclean)
+    if (!inside(map, offset, length) || !map->pages->unclean)
         return 0;
-    for (uint64_t step = 0; count < room && (slot = next_in_range(shelf, offset, length, &step));)
+    for (uint64_t step = 0; count < room && (slot = next_in_range(map, offset, length, &step));)
         if (is_unclean(slot))
             numbers[count++] = slot->number;
     qsort(numbers, count, sizeof *numbers, compare_numbers);
     return count;
 }
 
-size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t count, void *table,
-                        size_t table_room, size_t data_room, size_t *table_size)
+size_t page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t count, void *table,
+                           size_t table_room, size_t data_room, size_t *table_size)
 {
-    struct pages *pages = shelf->pages;
+    struct pages *pages = map->pages;
     size_t taken = 0;
     *table_size = 0;
     /* A page goes whole or not at all, so leave room for the worst: every other byte dirty. */
     for (; taken < count && data_room >= PAGE && table_room - *table_size >= PAGE / 2 * ENTRY;
          taken++) {
-        struct slot *slot = find(shelf, numbers[taken]);
+        struct slot *slot = find(map, numbers[taken]);
         if (!slot || !slot->dirty.state || slot->sending)
             continue;
         struct byteset dirty = dirty_of(pages, slot);
@@ -204,15 +204,15 @@ size_t shelf_begin_send(struct shelf *shelf, const uint64_t *numbers, size_t cou
     return taken;
 }
 
-void shelf_end_send(struct shelf *shelf, const void *table, size_t table_size, bool failed)
+void page_map_end_send(struct page_map *map, const void *table, size_t table_size, bool failed)
 {
-    struct pages *pages = shelf->pages;
+    struct pages *pages = map->pages;
     struct table_summary summary;
-    if (!table_fits(table, table_size, shelf->size, &summary))
+    if (!table_fits(table, table_size, map->size, &summary))
         return;
     FOR_SEGMENTS(segment, table, table_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(shelf, piece.number);
+            struct slot *slot = find(map, piece.number);
             if (!slot)
                 continue;
             check_out(pages, slot);

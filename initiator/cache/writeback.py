@@ -17,7 +17,7 @@ from bassline.common.errors import BasslineError, NoSpaceError, StorageError
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Segments
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.pages import PAGE, SendList, Shelf
+from bassline.initiator.cache.pages import PAGE, PageMap, SendList
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +28,16 @@ _BATCHES_AT_ONCE = 4
 
 class WriteBack:
     def __init__(
-        self, lower: Device, shelf: Shelf, memory: CacheMemory, transfers: RangeLock, max_age: float
+        self,
+        lower: Device,
+        page_map: PageMap,
+        memory: CacheMemory,
+        transfers: RangeLock,
+        max_age: float,
     ) -> None:
         self.batch_size = memory.piece
         self.sending_bytes = 0
-        self._lower, self._shelf, self._memory, self._transfers = lower, shelf, memory, transfers
+        self._lower, self._map, self._memory, self._transfers = lower, page_map, memory, transfers
         self._max_age = max_age
         self._rounds = Rounds(self._round)
         self._timer: asyncio.TimerHandle | None = None
@@ -56,16 +61,16 @@ class WriteBack:
 
     async def drain(self, *, to_flush: bool = False) -> None:
         """Returns when the device below has every byte that is dirty now."""
-        if self._rounds.running or self._shelf.dirty_pages:
+        if self._rounds.running or self._map.dirty_pages:
             self._to_flush |= to_flush
             await self._rounds.join()
 
     async def flush(self, *, drain: bool = True) -> None:
         """Drains, and flushes the device below even if some bytes have not reached it."""
-        if self._written and not self._shelf.dirty_pages:
+        if self._written and not self._map.dirty_pages:
             self._written = False
             self._lower.unconfirmed += 1
-        flush = self._shelf.begin_flush()
+        flush = self._map.begin_flush()
         try:
             if drain:
                 await self.drain(to_flush=True)
@@ -73,10 +78,10 @@ class WriteBack:
             if self._lower.online:
                 with suppress(BasslineError):
                     await self._lower.flush()
-                    self._shelf.end_flush(flush, drained=False)
+                    self._map.end_flush(flush, drained=False)
             raise
         await self._lower.flush()
-        self._shelf.end_flush(flush, drained=True)
+        self._map.end_flush(flush, drained=True)
 
     def hurry(self) -> None:
         if not self._hurrying:
@@ -102,7 +107,7 @@ class WriteBack:
             await self.flush()
         if self._timer is not None:
             return
-        if self._shelf.dirty_pages or (lower.may_drop_changes and not lower.closed):
+        if self._map.dirty_pages or (lower.may_drop_changes and not lower.closed):
             self._start_timer()
         elif not self.sending_bytes:
             self.stop()
@@ -110,9 +115,7 @@ class WriteBack:
     async def _drain_while_pressed(self) -> None:
         memory = self._memory
         try:
-            while (memory.room or memory.pressed) and (
-                self._shelf.dirty_pages or self.sending_bytes
-            ):
+            while (memory.room or memory.pressed) and (self._map.dirty_pages or self.sending_bytes):
                 stored = self._stored
                 try:
                     await self.drain()
@@ -139,7 +142,7 @@ class WriteBack:
         self.failing = False
 
     async def _send_dirty(self, to_flush: bool) -> None:
-        pages, self._refusal, self._widened = self._shelf.list_dirty(), None, False
+        pages, self._refusal, self._widened = self._map.list_dirty(), None, False
         self._written &= not pages.left
         if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
             await self._send_batch(pages, to_flush)
@@ -155,7 +158,7 @@ class WriteBack:
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.
         async with self._transfers.shared(*pages.span):
-            segments, data = self._shelf.begin_send(pages, self.batch_size)
+            segments, data = self._map.begin_send(pages, self.batch_size)
             self.sending_bytes += len(data)
             failed: Segments | None = segments
             try:
@@ -169,8 +172,8 @@ class WriteBack:
             finally:
                 self.sending_bytes -= len(data)
                 if failed is not None:
-                    self._shelf.end_send(failed, failed=True)
-                self._shelf.end_send(segments, failed=False)
+                    self._map.end_send(failed, failed=True)
+                self._map.end_send(segments, failed=False)
         if failed is None or failed.total < segments.total:
             self._stored += 1
             self._memory.room.wake()
@@ -180,4 +183,4 @@ class WriteBack:
         if not isinstance(error, NoSpaceError):
             for offset, length in failed:
                 if offset % PAGE or length % PAGE:
-                    self._widened |= self._shelf.widen(offset, length)
+                    self._widened |= self._map.widen(offset, length)

@@ -18,8 +18,8 @@ from bassline.common.wire.messages import Message
 from bassline.initiator.cache.policies import WriteThrough
 from bassline.initiator.formats.work import Work
 from bassline.initiator.host.control import Handler, Replies
+from bassline.initiator.host.state import StateFeed
 from bassline.initiator.host.status import Monitor
-from bassline.initiator.host.testimony import Witness
 
 if TYPE_CHECKING:
     from bassline.initiator.formats.qcow2.chain import Chain
@@ -32,8 +32,8 @@ _PROGRESS_SECONDS = 0.25
 
 
 class Commands:
-    def __init__(self, monitor: Monitor, witness: Witness, patience: float) -> None:
-        self._monitor, self._witness, self._patience = monitor, witness, patience
+    def __init__(self, monitor: Monitor, feed: StateFeed, patience: float) -> None:
+        self._monitor, self._feed, self._patience = monitor, feed, patience
         self._device = monitor.server.device
         self._resizing = asyncio.Lock()
         self._running: tuple[str, Work, asyncio.Future[Any]] | None = None
@@ -44,7 +44,7 @@ class Commands:
             "snapshot": self._snapshot,
         }
         self.feeds: dict[str, Callable[[Message], Replies]] = {
-            "watch": lambda _: witness.watch(),
+            "watch": lambda _: feed.watch(),
             "merge": self._merge,
         }
 
@@ -101,7 +101,7 @@ class Commands:
         chain, name = self._chain(), request.need("name", str)
 
         async def job(work: Work) -> Mapping[str, object]:
-            with self._witness.changing_files():
+            with self._feed.changing_files():
                 taken = await take_snapshot(chain, name, patience=self._patience, progress=work)
             log.info("%s has the snapshot %s", chain.name, taken.snapshot)
             return taken._asdict()

@@ -24,8 +24,8 @@ from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.host.commands import Commands
 from bassline.initiator.host.control import serve_control
 from bassline.initiator.host.nbd.server import NbdServer
+from bassline.initiator.host.state import StateFeed
 from bassline.initiator.host.status import Monitor
-from bassline.initiator.host.testimony import Witness
 from bassline.initiator.source import Source
 
 log = logging.getLogger(__name__)
@@ -73,9 +73,9 @@ async def run_export(
             endpoint = Address(*listener.getsockname()[:2])
         control = stack.enter_context(bound_unix(export.control)) if export.control else None
 
-        witness = Witness(opener, export.source, export.format)
+        feed = StateFeed(opener, export.source, export.format)
         if control is not None:
-            await witness.look_before()
+            await feed.look_before()
         device = await opener.open(
             export.source, format=export.format, read_only=export.read_only, force=export.force
         )
@@ -84,9 +84,9 @@ async def run_export(
         monitor = Monitor(server, opener.settings)
         stack.callback(monitor.stop)
         uri = nbd_uri(endpoint, tls=export.tls is not None)
-        commands = Commands(monitor, witness, opener.settings.timeout)
+        commands = Commands(monitor, feed, opener.settings.timeout)
         if control is not None:
-            witness.begin(device, uri)
+            feed.begin(device, uri)
             answering = await serve_control(control, commands.handlers, commands.feeds)
             stack.callback(answering.close)
         if export.metrics is not None:
@@ -103,7 +103,7 @@ async def run_export(
         await signals.next()
         notify("STOPPING=1")
         if await _wind_down(server, commands, signals, opener.settings.timeout):
-            await witness.confirm_flush()
+            await feed.confirm_flush()
 
 
 async def _wind_down(

@@ -31,8 +31,8 @@ from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import COPY_SOURCE, Message
 from bassline.initiator.remote.connection import Connection
 from bassline.initiator.remote.history import History
-from bassline.initiator.remote.homes import Homes
 from bassline.initiator.remote.journal import Journal
+from bassline.initiator.remote.pool import PoolIdentity
 from bassline.initiator.remote.request import Request
 from bassline.initiator.remote.resend import Resend
 
@@ -58,7 +58,7 @@ class Attachment:
         self.durable = False
         """Whether the target answers a change only once it is durable."""
         self.name, self._timeout = name, timeout
-        self._homes = Homes()
+        self._pool = PoolIdentity()
         self._refusals: dict[Address, BasslineError] = {}
         self._lease = secrets.token_hex(16)
         self.handle, self.epoch = 0, ""
@@ -162,7 +162,7 @@ class Attachment:
         except BasslineError as error:
             if not isinstance(error, FencedError):
                 self._note_refusal(connection, error, targets)
-            elif connection not in self._homes:
+            elif connection not in self._pool:
                 doubt = BasslineError(f"{error}, or this target serves another pool")
                 self._note_refusal(connection, doubt, targets)
             else:
@@ -208,16 +208,16 @@ class Attachment:
 
         Two volumes that have never had a writer can have the same one.
         """
-        if self.writable or connection in self._homes:
+        if self.writable or connection in self._pool:
             return
         if self.stamp is None or reply.get("stamp", str) != self.stamp:
-            raise BasslineError(f"nothing shows that its {self.name} is the one at {self._homes}")
+            raise BasslineError(f"nothing shows that its {self.name} is the one at {self._pool}")
 
     def _take(self, connection: Connection, reply: Message) -> None:
         self.handle, self.epoch = _handle_in(reply), reply.need("epoch", str)
         self.durable = bool(reply.get("durable", bool))
         self.history.note_opening(reply)
-        self._homes.add(connection)
+        self._pool.add(connection)
 
     def _note_refusal(self, connection: Connection, error: BasslineError, targets: Targets) -> None:
         if str(error) != str(self._refusals.get(connection.address)):
@@ -226,7 +226,7 @@ class Attachment:
         self.cause = self._refusals[connection.address] = error
         # A failing disk is news, not a pause, unless another target may yet do better.
         everywhere = all(isinstance(self._refusals.get(other), StorageError) for other in targets)
-        if everywhere or (isinstance(error, NoSpaceError) and connection in self._homes):
+        if everywhere or (isinstance(error, NoSpaceError) and connection in self._pool):
             self._attached.wake(error)
 
     async def _resend(self, connection: Connection) -> None:

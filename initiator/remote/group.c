@@ -1,7 +1,7 @@
 #include "group.h"
 
-bool across_route(const struct route *routes, size_t count, unsigned bits, const void *table,
-                  size_t table_size, void *wide, size_t wide_size)
+bool group_route(const struct route *routes, size_t count, unsigned bits, const void *table,
+                 size_t table_size, void *wide, size_t wide_size)
 {
     if (bits > 63 || table_size % ENTRY || wide_size != table_size / ENTRY * WIDE_ENTRY)
         return false;

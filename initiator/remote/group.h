@@ -4,5 +4,5 @@
 #include "common/wire/routes.h"
 
 /* Widens a table in which routes[n] lies at n << bits. False if a segment is inside none. */
-bool across_route(const struct route *routes, size_t count, unsigned bits, const void *table,
-                  size_t table_size, void *wide, size_t wide_size);
+bool group_route(const struct route *routes, size_t count, unsigned bits, const void *table,
+                 size_t table_size, void *wide, size_t wide_size);

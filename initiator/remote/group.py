@@ -67,7 +67,7 @@ class VolumeGroup:
             return None
         table, routes = segments.table, self._routes
         wide = ffi.new("char[]", len(segments) * VOLUME_SEGMENT.size)
-        if lib.across_route(routes, len(routes), self._bits, table, len(table), wide, len(wide)):
+        if lib.group_route(routes, len(routes), self._bits, table, len(table), wide, len(wide)):
             return bytes(ffi.buffer(wide))
         return None
 

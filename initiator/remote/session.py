@@ -27,8 +27,8 @@ from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import Message
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.connection import Connection
-from bassline.initiator.remote.homes import Homes
-from bassline.initiator.remote.roster import Dial, Roster
+from bassline.initiator.remote.pool import PoolIdentity
+from bassline.initiator.remote.targets import Dial, TargetList
 from bassline.initiator.remote.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
@@ -52,8 +52,8 @@ class Session:
         self.closings = 0
         """How many volumes have given their handles back."""
         self._dial, self._several = dial, len(targets) > 1
-        self._roster, self._homes = Roster(targets), Homes()
-        self._watchdog = Watchdog(self._roster, self._sound)
+        self._target_list, self._pool = TargetList(targets), PoolIdentity()
+        self._watchdog = Watchdog(self._target_list, self._sound)
         self._connection: Connection | None = None
         self._serving: Address | None = None
         self._refusal: BasslineError | None = None
@@ -91,7 +91,7 @@ class Session:
         """A request about the pool. It is not sent again, since it may have taken effect."""
         name = fields.get("name")
         connection = await self.connect(str(name) if name and op != Op.CREATE else None)
-        self._homes.add(connection)
+        self._pool.add(connection)
         return await connection.ask(op, **fields)
 
     async def open(self, attachment: Attachment, *, force: bool) -> int:
@@ -106,10 +106,10 @@ class Session:
                 self._leave(connection, error)
             else:
                 self.attachments[attachment] = None
-                self._homes.add(connection)
+                self._pool.add(connection)
                 self._note_service(connection)
                 return size
-        raise self._roster.failure()
+        raise self._target_list.failure()
 
     async def release(self, attachment: Attachment) -> None:
         """A shared store keeps a lost target's leases for a long time, so another must end them.
@@ -118,7 +118,7 @@ class Session:
         """
         self.attachments.pop(attachment, None)
         self.closings += 1
-        if await attachment.close() or not self._several or self._homes.pool is None:
+        if await attachment.close() or not self._several or self._pool.name is None:
             return
         # Or each layer of a chain would wait in turn for targets that are all silent.
         if asyncio.get_running_loop().time() - self._lost_at < LOGIN_SECONDS:
@@ -128,7 +128,7 @@ class Session:
     def start_afresh(self) -> None:
         """If nothing is open, what comes next does not build on what came before."""
         if all(attachment.ended for attachment in self.attachments):
-            self._homes, self._serving = Homes(), None
+            self._pool, self._serving = PoolIdentity(), None
 
     async def close(self) -> None:
         """Its volumes should be closed first; any that is not loses what it has not flushed."""
@@ -172,16 +172,16 @@ class Session:
     async def _choose(self, volume: str | None) -> Connection:
         """If none has the volume, any will do: the request itself then says what is wrong."""
         lacking: list[Address] = []
-        if volume is not None and not self._homes:
+        if volume is not None and not self._pool:
             try:
-                return await self._roster.connect(lambda to: self._sound(to, volume, lacking))
+                return await self._target_list.connect(lambda to: self._sound(to, volume, lacking))
             except BasslineError as error:
                 if not lacking:
                     raise
                 if len(lacking) < len(self.targets):  # one of the others might have had it
                     log.warning("%s", error)
-            self._roster.prefer(lacking[0])
-        return await self._roster.connect(self._sound)
+            self._target_list.prefer(lacking[0])
+        return await self._target_list.connect(self._sound)
 
     async def _sound(
         self, address: Address, volume: str | None = None, lacking: list[Address] | None = None
@@ -194,8 +194,8 @@ class Session:
         silence = LinkError(f"its store gave no answer in {LOGIN_SECONDS:g} s")
         impatience = connection.loop.call_later(LOGIN_SECONDS, connection.abort, silence)
         try:
-            if self._homes.rule_out(connection):
-                raise LinkError(f"it serves another pool than {self._homes}; check the source")
+            if self._pool.rule_out(connection):
+                raise LinkError(f"it serves another pool than {self._pool}; check the source")
             if self._is_stranger(connection) and not self.attachments:
                 raise self._doubt()
             name = volume or next((a.name for a in self.attachments), _ANY_NAME)
@@ -216,10 +216,10 @@ class Session:
 
     def _is_stranger(self, connection: Connection) -> bool:
         """Whether a pool has been used, and nothing shows yet that this target serves it."""
-        return bool(self._homes) and connection not in self._homes
+        return bool(self._pool) and connection not in self._pool
 
     def _doubt(self) -> LinkError:
-        return LinkError(f"nothing shows that it serves the same pool as {self._homes}")
+        return LinkError(f"nothing shows that it serves the same pool as {self._pool}")
 
     def _serves_any(self, connection: Connection) -> bool:
         return any(attachment.connection is connection for attachment in self.attachments)
@@ -228,10 +228,10 @@ class Session:
         if connection.failure is not None:
             return
         # Busy in a shared store is busy at every target, so this one is no worse than the rest.
-        if not (isinstance(why, BusyError) and self._homes.named_by(connection)):
-            self._roster.note_refusal(connection.address)
+        if not (isinstance(why, BusyError) and self._pool.named_by(connection)):
+            self._target_list.note_refusal(connection.address)
         connection.abort(LinkError(str(why)))
-        self._roster.note_loss(connection.address, why)
+        self._target_list.note_loss(connection.address, why)
 
     def _note_service(self, connection: Connection) -> None:
         if self._serving not in (None, connection.address):
@@ -239,7 +239,7 @@ class Session:
             log.warning("moved from the target at %s to %s", self._serving, connection.address)
         self._serving = connection.address
         if not self._detached():
-            self._roster.note_success()
+            self._target_list.note_success()
 
     # Taking the volumes up again.
 
@@ -251,8 +251,8 @@ class Session:
             self._watching.cancel()
         if any(attachment.connection for attachment in self.attachments):
             log.warning("lost the target at %s: %s; reconnecting", address, failure)
-        self._roster.note_loss(address, failure)
-        cause = self._roster.failure()
+        self._target_list.note_loss(address, failure)
+        cause = self._target_list.failure()
         for attachment in self.attachments:
             attachment.detach(cause)
         if self._detached() and (self._recovery is None or self._recovery.done()):
@@ -289,7 +289,7 @@ class Session:
         if self._serves_any(connection):
             # Two pools may share a read-only file, so one reader is not proof enough.
             if not left or any(a.writable and a.connection for a in self.attachments):
-                self._homes.add(connection)
+                self._pool.add(connection)
             self._note_service(connection)
             self._refusal = left[0].cause if left else None
         elif left and self._several:

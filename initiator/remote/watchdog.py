@@ -11,7 +11,7 @@ from bassline.common.errors import BasslineError, LinkError
 from bassline.common.limits import OPEN_PATIENCE, STALL_PATIENCE
 from bassline.common.wire.frames import Op
 from bassline.initiator.remote.connection import Connection
-from bassline.initiator.remote.roster import Dial, Roster
+from bassline.initiator.remote.targets import Dial, TargetList
 
 # In keep-alive intervals: how much sooner the target in use is asked whether it reaches its store.
 _HEAD_START = 2
@@ -20,9 +20,9 @@ _MOST_DOUBLINGS, _CALM = 6, 1000
 
 
 class Watchdog:
-    def __init__(self, roster: Roster, sound: Dial) -> None:
+    def __init__(self, targets: TargetList, sound: Dial) -> None:
         """`sound` connects to a target, and fails unless that reaches its store."""
-        self._roster, self._sound = roster, sound
+        self._target_list, self._sound = targets, sound
         self._moves, self._moved_at = 0, 0.0
 
     async def watch(
@@ -49,11 +49,11 @@ class Watchdog:
             if loop.time() - since < patience * interval:
                 continue
             head_start = None if opening else _HEAD_START * interval
-            other = await self._roster.find_other(self._sound, connection.address, head_start)
+            other = await self._target_list.find_other(self._sound, connection.address, head_start)
             if other is not None and trouble() == seen:
                 self._moves, self._moved_at = min(self._moves + 1, _MOST_DOUBLINGS), loop.time()
                 why = refusal() or f"a request has had no answer for {loop.time() - since:.1f} s"
-                self._roster.note_refusal(connection.address)
+                self._target_list.note_refusal(connection.address)
                 connection.abort(LinkError(str(why)))
-                self._roster.prefer(other)
+                self._target_list.prefer(other)
             seen = None

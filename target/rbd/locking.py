@@ -30,7 +30,7 @@ from bassline.target.rbd.image import Image
 from bassline.target.rbd.pool import Lock, Locker, LockState, lock_of
 from bassline.target.rbd.records import Record
 from bassline.target.rbd.seal import Seal, new_tag
-from bassline.target.store import Application, another_writer, refusal
+from bassline.target.store import OpenRequest, another_writer, refusal
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -48,28 +48,28 @@ def describe(locker: Locker) -> str:
 
 
 class Hold:
-    """One application for an image, and then its lock. Release it whether or not it was granted."""
+    """One request to open an image, and then its lock. Release it whether or not it was granted."""
 
     def __init__(
         self,
         client: Client,
         image_id: str,
-        application: Application,
-        require_applicant: Callable[[], None] = lambda: None,
+        request: OpenRequest,
+        require_requester: Callable[[], None] = lambda: None,
     ) -> None:
-        self.client, self.image_id, self.application = client, image_id, application
+        self.client, self.image_id, self.request = client, image_id, request
         self.tag = ""
         """A reader's. It lasts until any client takes the lock alone."""
         self.revoked: LinkError | None = None
         self.on_revoked: Callable[[LinkError], None] = lambda why: None
-        self._require_applicant = require_applicant
+        self._require_requester = require_requester
         self._lock = lock_of(image_id)
         self._turn = self._lock._replace(name="bassline_turn")
         self._openings = self._lock._replace(name="bassline_opening")
         """Whom a managed lock is for until the record says so, since its cookie is librbd's."""
-        digest = hashlib.sha256(application.token or secrets.token_bytes(16))
-        self._applicant = f"{_OURS}{digest.hexdigest()[:16]} "
-        self._cookie = self._applicant + secrets.token_hex(8)
+        digest = hashlib.sha256(request.token or secrets.token_bytes(16))
+        self._requester = f"{_OURS}{digest.hexdigest()[:16]} "
+        self._cookie = self._requester + secrets.token_hex(8)
         self.seal = Seal(client.pool, image_id, self._cookie)
         self._image: Image | None = None
         self._locked = self._announced = False
@@ -77,7 +77,7 @@ class Hold:
 
     async def take(self) -> Image:
         """Opens the image only once it is free, so that its size and times are final."""
-        if not self.application.writable:
+        if not self.request.writable:
             await self._share()
             if (image := await self._open(watched=False)).managed:
                 return image
@@ -114,7 +114,7 @@ class Hold:
         return Record.decode(stored, self.image_id)
 
     async def end_opening(self) -> None:
-        """Call it once the record names the applicant. That mends the seal."""
+        """Call it once the record names the requester. That mends the seal."""
         if self._announced:
             await self._call(self.seal.renew)
             await self._withdraw()
@@ -157,7 +157,7 @@ class Hold:
 
     async def _open(self, *, watched: bool) -> Image:
         self._image = None
-        name = self.application.name
+        name = self.request.name
         self._image = await Image.open(self.client, self.image_id, name, watched=watched)
         self._image.on_altered = lambda how: launch(self.give_up(how))
         return self._image
@@ -165,7 +165,7 @@ class Hold:
     async def _take_alone(self, image: Image) -> bool:
         if not image.managed:
             return await self._take_advisory(None)
-        self._require_applicant()
+        self._require_requester()
         self._announced, pool = True, self.client.pool
         await self._call(pool.lock, self._openings, self._cookie, 2 * pool.watch_seconds, "")
         await self._take_turn()
@@ -199,13 +199,13 @@ class Hold:
             await asyncio.sleep(POLL_SECONDS)
         await self._finish_seal()
         for locker in state.lockers:
-            if locker.cookie.startswith(self._applicant):
-                self._require_applicant()
+            if locker.cookie.startswith(self._requester):
+                self._require_requester()
                 await self.client.ask_for(self.image_id, locker)
                 await self._call(self.client.pool.unlock, self._lock, locker.cookie, locker.client)
 
     async def _take_advisory(self, tag: str | None) -> bool:
-        self._require_applicant()
+        self._require_requester()
         self._locked = await self._call(self.client.pool.lock, self._lock, self._cookie, 0, tag)
         if self._locked:
             self._hold(self._cookie)
@@ -218,22 +218,22 @@ class Hold:
 
     async def _take_turn(self) -> None:
         while not await self._call(self.client.pool.lock, self._turn, self._cookie, _TURN_SECONDS):
-            self._require_applicant()
+            self._require_requester()
             await asyncio.sleep(POLL_SECONDS)
 
     async def _clear(self, state: LockState) -> None:
-        """Unseats those who hold the image, or refuses the applicant."""
+        """Unseats those who hold the image, or refuses the requester."""
         client, lockers = self.client, state.lockers
         targets = await client.roll()
-        if not self.application.force and (rivals := await self._rivals(lockers, targets)):
+        if not self.request.force and (rivals := await self._rivals(lockers, targets)):
             if set(rivals) & set((await self._look()).lockers):  # unless they have just left
-                error = refusal(self.application, list(map(describe, rivals)), state.exclusive)
+                error = refusal(self.request, list(map(describe, rivals)), state.exclusive)
                 if all(rival.client in targets for rival in rivals):
                     wait = f"{client.pool.watch_seconds:.0f} s"
                     raise BusyError(f"{error}; if that target has died, try again in {wait}")
                 raise error
             return
-        self._require_applicant()
+        self._require_requester()
         await self._call(self.seal.examine)
         asked = {locker for locker in lockers if locker.client in targets - client.barred}
         for locker in asked:
@@ -244,23 +244,23 @@ class Hold:
                 break
             await asyncio.sleep(POLL_SECONDS)
         for locker in left:
-            self._require_applicant()
-            await client.break_lock(f"lock {self.application.name}", self._lock, locker)
+            self._require_requester()
+            await client.break_lock(f"lock {self.request.name}", self._lock, locker)
 
     async def _rivals(self, lockers: list[Locker], targets: set[str]) -> list[Locker]:
-        """Those who are neither dead nor the applicant's own past."""
-        name, writable, token, _, resume = self.application
+        """Those who are neither dead nor the requester's own past."""
+        name, writable, token, _, resume = self.request
         record = await self.read_record()
-        if resume is not None and not self.application.follows(record.epoch):
+        if resume is not None and not self.request.follows(record.epoch):
             raise another_writer(name)
         own = {record.client} if writable and record.epoch.writer == token else set()
         if writable and any(locker.client not in own for locker in lockers):
             openings = (await self._look(self._openings)).lockers
-            own |= {each.client for each in openings if each.cookie.startswith(self._applicant)}
+            own |= {each.client for each in openings if each.cookie.startswith(self._requester)}
         others = [
             locker
             for locker in lockers
-            if not locker.cookie.startswith(self._applicant)
+            if not locker.cookie.startswith(self._requester)
             and not (locker.client in own and locker.cookie.startswith(_MANAGED))
         ]
         alive = set(targets)
@@ -287,4 +287,4 @@ class Hold:
         return await self._call(self.client.pool.look_at, lock or self._lock)
 
     async def _call(self, function: Callable[[*Args], T], *args: *Args) -> T:
-        return await self.client.call(f"lock {self.application.name}", function, *args)
+        return await self.client.call(f"lock {self.request.name}", function, *args)

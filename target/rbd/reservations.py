@@ -4,7 +4,7 @@ librbd does each by name and in many steps. A target that stalled in one would w
 with whichever image had the name by then. So a reservation does not expire, and is taken from its
 holder only after blocklisting.
 
-All are holders of one shared lock. An applicant joins them first and looks for a rival afterwards,
+All are holders of one shared lock. A requester joins them first and looks for a rival afterwards,
 so of two at once at least one sees the other.
 """
 

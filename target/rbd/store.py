@@ -28,7 +28,7 @@ from bassline.target.rbd.names import image_of, volume_of
 from bassline.target.rbd.pool import lock_of
 from bassline.target.rbd.reservations import reserved
 from bassline.target.rbd.volume import RbdVolume
-from bassline.target.store import Application, Store, StoredVolume, VolumeInfo
+from bassline.target.store import OpenRequest, Store, StoredVolume, VolumeInfo
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ class RbdStore(Store):
 
     async def remove(self, name: str) -> None:
         client = await self._cluster.client()
-        hold = Hold(client, await _find(client, name), Application(name, True, b""))
+        hold = Hold(client, await _find(client, name), OpenRequest(name, True, b""))
         async with reserved(client, name, removing=hold.image_id), hold.vacated():
             await _require_same(hold)
             await client.call(f"remove {name}", client.pool.remove, image_of(name))
@@ -102,19 +102,19 @@ class RbdStore(Store):
         if a == b:
             raise InvalidError(f"{a} and {b} are the same volume")
         client = await self._cluster.client()
-        holds = [Hold(client, await _find(client, n), Application(n, True, b"")) for n in (a, b)]
+        holds = [Hold(client, await _find(client, n), OpenRequest(n, True, b"")) for n in (a, b)]
         async with reserved(client, a, b, b + SPARE_SUFFIX):
             await swaps.exchange(client, *holds)
 
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
-        application = Application(name, writable, secrets.token_bytes(16))
-        return await self.open_for(application, lambda: None)
+        request = OpenRequest(name, writable, secrets.token_bytes(16))
+        return await self.open_for(request, lambda: None)
 
     async def open_for(
-        self, application: Application, require_applicant: Callable[[], None]
+        self, request: OpenRequest, require_requester: Callable[[], None]
     ) -> StoredVolume:
         client = await self._cluster.client()
-        hold = Hold(client, await _find(client, application.name), application, require_applicant)
+        hold = Hold(client, await _find(client, request.name), request, require_requester)
         try:
             image = await hold.take()
             await _require_same(hold)
@@ -135,7 +135,7 @@ async def _find(client: Client, name: str) -> str:
 
 async def _require_same(hold: Hold) -> None:
     """Another target may have swapped or removed the image before it was locked."""
-    if await _find(hold.client, name := hold.application.name) != hold.image_id:
+    if await _find(hold.client, name := hold.request.name) != hold.image_id:
         raise BusyError(f"{name} has just been replaced; try again")
 
 

@@ -27,7 +27,7 @@ LOCK = Lock("bassline_swap", "swap")
 
 async def exchange(client: Client, first: Hold, second: Hold) -> None:
     """Takes the two holds, and releases them."""
-    names = [image_of(hold.application.name) for hold in (first, second)]
+    names = [image_of(hold.request.name) for hold in (first, second)]
     intent = Intent(names[0], names[1], names[1] + SPARE_SUFFIX, client.name)
     pool, attempt = client.pool, f"swap {intent.first} and {intent.second}"
     async with _alone(client), AsyncExitStack() as afterwards:
@@ -40,7 +40,7 @@ async def exchange(client: Client, first: Hold, second: Hold) -> None:
             afterwards.push_async_callback(hold.release)
             await hold.take()
             if await client.call(attempt, pool.find, name) != hold.image_id:
-                raise BusyError(f"{hold.application.name} has just been replaced; try again")
+                raise BusyError(f"{hold.request.name} has just been replaced; try again")
         await client.call(attempt, _exchange, pool, intent)
 
 

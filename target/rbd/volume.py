@@ -36,8 +36,8 @@ class RbdVolume(StoredVolume):
         self._name_checked = time.monotonic()
         self.stopped_ns = record.stopped_ns
         hold.on_revoked = lambda why: self.on_revoked(why)
-        self.device = ImageDevice(image, hold.release, read_only=not hold.application.writable)
-        if hold.application.writable:
+        self.device = ImageDevice(image, hold.release, read_only=not hold.request.writable)
+        if hold.request.writable:
             self.device = OrderedDevice(self.device, self._before_change)
         elif image.managed:  # or any program could write without touching the lock
             self.device.stamp = f"{image.id}-{image.size:x}-{self.modified_ns:x}-{hold.tag}"
@@ -71,7 +71,7 @@ class RbdVolume(StoredVolume):
     def identity(self) -> Identity:
         image, record = self._image, self._record
         found = Identity(image.size, image.id, modified_ns=self.modified_ns)
-        if not self._hold.application.writable:  # the record tells only of what befell a writer
+        if not self._hold.request.writable:  # the record tells only of what befell a writer
             return found
         was_locked = image.managed and not self._hold.seal.intact
         return found._replace(
@@ -101,7 +101,7 @@ class RbdVolume(StoredVolume):
 
     async def _check_name(self) -> None:
         """Lets go of an image that has been renamed, which librbd does not announce."""
-        client, name = self._image.client, self._hold.application.name
+        client, name = self._image.client, self._hold.request.name
         with suppress(BasslineError):
             named = await client.call(f"look for {name}", client.pool.find, image_of(name))
             if named != self._image.id and not self.device.closed:

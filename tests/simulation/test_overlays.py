@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from bassline.common.limits import KIB, MIB
-from bassline.initiator.formats.overlay import commits
+from bassline.initiator.formats.overlay import flusher
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.overlay.layout import KINDS, format_overlay
 from bassline.initiator.remote.attachment import Attachment
@@ -89,7 +89,7 @@ def test_no_fault_loses_a_flush_or_lets_a_copy_land_on_later_bytes(slack, monkey
 
     caplog.set_level(logging.CRITICAL, "bassline")
     monkeypatch.setattr(Attachment, "_resend", resend_and_count)
-    monkeypatch.setattr(commits, "_SLACK_RECORDS", slack)
+    monkeypatch.setattr(flusher, "_SLACK_RECORDS", slack)
     for seed in range(5 * overlays.SEEDS.start, 5 * overlays.SEEDS.stop):
         print("seed", seed)
         simulate(schedule, f"{slack} {seed}")

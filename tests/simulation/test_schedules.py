@@ -9,7 +9,7 @@ import pytest
 from bassline.common.errors import BasslineError
 from bassline.common.identity import Identity
 from bassline.initiator.cache.device import CachedDevice
-from bassline.initiator.cache.pages import Shelf
+from bassline.initiator.cache.pages import PageMap
 from bassline.initiator.remote import volume
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.committer import Committer
@@ -71,7 +71,7 @@ _SAFEGUARDS = {
     "asking after a read": (store._Volume, "loss", lambda _: None, "wrong byte"),
     "the net effect": (Attachment, "_resend", _resend_in_order, "older bytes were written"),
     "reading what is owed": (volume, "patch", lambda _, __, data: _give(data), "wrong byte"),
-    "whole blocks": (Shelf, "widen", lambda *_: False, "cannot patch a bad block"),
+    "whole blocks": (PageMap, "widen", lambda *_: False, "cannot patch a bad block"),
     "the identity": (Identity, "difference", lambda *_: None, "resumed on another volume"),
     "the grace period": (Admission, "begin_grace", lambda _: None, "a newcomer has taken"),
 }

@@ -3,8 +3,8 @@
 import os
 
 from bassline.common.limits import KIB, MIB
-from bassline.initiator.formats.qcow2 import commits, file, image, space, stack
-from bassline.initiator.formats.recent import Recent
+from bassline.initiator.formats.lru import LruCache
+from bassline.initiator.formats.qcow2 import file, flusher, image, space, stack
 from tests.support import qemu
 
 # BASSLINE_SEEDS=0:5000 runs more than the few that every run has time for.
@@ -13,8 +13,8 @@ SEEDS = range(*map(int, os.environ.get("BASSLINE_SEEDS", "0:18").split(":")))
 
 def cramp(monkeypatch):
     """Makes a small disk meet every limit that a large one would."""
-    monkeypatch.setattr(image, "Recent", lambda limit: Recent(8 * KIB))
-    monkeypatch.setattr(commits, "_MAX_PENDING", 8)
+    monkeypatch.setattr(image, "LruCache", lambda limit: LruCache(8 * KIB))
+    monkeypatch.setattr(flusher, "_MAX_PENDING", 8)
     monkeypatch.setattr(stack, "_UNITS_PER_STEP", 512)
     monkeypatch.setattr(file, "_LEAST_GROWTH", 0)
     monkeypatch.setattr(space, "_BATCH", 50)

@@ -74,12 +74,12 @@ def runs(flags):
     return [(run.start(), len(run[0])) for run in re.finditer(rb"[^\0]+", flags)]
 
 
-class ShelfModel:
-    """A shelf over a pretend disk, with a byte for each of its bits. Nothing is ever evicted."""
+class PageMapModel:
+    """A page map over a pretend disk, with a byte for each of its bits. Nothing is ever evicted."""
 
     def __init__(self, pages, rng, size, whole_pages):
         self.rng, self.size, self.whole_pages = rng, size, whole_pages
-        self.shelf = lib.shelf_new(pages, size, whole_pages)
+        self.page_map = lib.page_map_new(pages, size, whole_pages)
         self.disk = bytearray(noise(rng, size))
         self.content, self.valid, self.dirty = (bytearray(size) for _ in range(3))
         self.comparing = True
@@ -87,24 +87,26 @@ class ShelfModel:
         """Pages, by their offsets, until a flush."""
 
     def close(self):
-        lib.shelf_resize(self.shelf, 0)
-        lib.shelf_free(self.shelf)
+        lib.page_map_resize(self.page_map, 0)
+        lib.page_map_free(self.page_map)
 
     def step(self):
         usual = [self.write, self.write, self.discard, self.fetch, self.send]
         self.rng.choice([*usual, *usual, self.flush, self.widen, self.doubt])()
         start, end = self._range()
         data, size = sized(bytes(end - start))
-        assert lib.shelf_read(self.shelf, start, data, size) == (0 not in self.valid[start:end])
+        assert lib.page_map_read(self.page_map, start, data, size) == (
+            0 not in self.valid[start:end]
+        )
         assert 0 in self.valid[start:end] or ffi.buffer(data)[:] == self.content[start:end]
         held = runs(self.valid)
         data, size = sized(bytes(self.valid.count(1)))
-        assert lib.shelf_gather(self.shelf, *table_of(held), data, size)
+        assert lib.page_map_gather(self.page_map, *table_of(held), data, size)
         assert ffi.buffer(data)[:] == b"".join(self.content[at : at + n] for at, n in held)
-        assert lib.shelf_dirty_bytes(self.shelf) == self.dirty.count(1)
-        assert lib.shelf_dirty_pages(self.shelf) == len(self._dirty_pages(0, self.size))
+        assert lib.page_map_dirty_bytes(self.page_map) == self.dirty.count(1)
+        assert lib.page_map_dirty_pages(self.page_map) == len(self._dirty_pages(0, self.size))
         numbers = ffi.new("uint64_t[]", room := self.size // PAGE + 1)
-        count = lib.shelf_list_unclean(self.shelf, start, end - start, numbers, room)
+        count = lib.page_map_list_unclean(self.page_map, start, end - start, numbers, room)
         assert list(numbers[0:count]) == self._dirty_pages(start, end)
 
     def _range(self):
@@ -124,7 +126,7 @@ class ShelfModel:
         data = bytearray(data)
         for _ in range(self.rng.randrange(6)):
             data[distance(self.rng, len(data) - 1)] ^= 1 << self.rng.randrange(8)
-        taken = lib.shelf_write(self.shelf, start, *sized(data))
+        taken = lib.page_map_write(self.page_map, start, *sized(data))
         for low, high in self._pages(start, end):
             if self.whole_pages:
                 if (start > low or end < high) and 0 in self.valid[low:high]:
@@ -141,13 +143,13 @@ class ShelfModel:
 
     def doubt(self):
         self.comparing = bool(self.rng.randrange(3))
-        lib.shelf_set_comparing(self.shelf, self.comparing)
+        lib.page_map_set_comparing(self.page_map, self.comparing)
 
     def flush(self):
         """What comes while it runs is not covered."""
-        flush, covered, self.written = lib.shelf_begin_flush(self.shelf), self.written, set()
+        flush, covered, self.written = lib.page_map_begin_flush(self.page_map), self.written, set()
         self.write()
-        lib.shelf_end_flush(self.shelf, flush, drained := bool(self.rng.randrange(3)))
+        lib.page_map_end_flush(self.page_map, flush, drained := bool(self.rng.randrange(3)))
         if self.comparing:
             self.tentative = set()
         if not (self.comparing and drained):
@@ -159,7 +161,7 @@ class ShelfModel:
             changed = low in self.written or 1 in self.dirty[low:high]
             if changed and low not in self.tentative and 0 not in self.valid[low:high]:
                 self.dirty[low:high] = self.valid[low:high]
-        assert lib.shelf_widen(self.shelf, start, end - start) == (self.dirty != before)
+        assert lib.page_map_widen(self.page_map, start, end - start) == (self.dirty != before)
 
     def _with_gaps(self):
         """The dirty bytes, and the gaps that are sent with them."""
@@ -173,7 +175,7 @@ class ShelfModel:
 
     def discard(self):
         (start, end), keep_dirty = self._range(), bool(self.rng.randrange(2))
-        lib.shelf_discard(self.shelf, start, end - start, keep_dirty)
+        lib.page_map_discard(self.page_map, start, end - start, keep_dirty)
         if not keep_dirty:
             self.dirty[start:end] = bytes(end - start)
         self.valid[start:end] = self.dirty[start:end]
@@ -189,14 +191,14 @@ class ShelfModel:
                 holes[at : at + len(block)] = b"\1" * len(block)
         wanted, shared = table_of([(start, end - start)]), ffi.new("bool *", True)
         missing, room = sized(bytes(len(pages) * 4 * ENTRY.size))
-        size = lib.shelf_begin_fetch(self.shelf, *wanted, missing, room, shared)
+        size = lib.page_map_begin_fetch(self.page_map, *wanted, missing, room, shared)
         assert (pairs_in(missing, size), shared[0]) == (runs(holes), False)
         self.write()  # whose bytes are newer than those on their way
         data = sized(b"".join(self.disk[at : at + length] for at, length in runs(holes)))
         failed = not self.rng.randrange(4)
         data, tentative = (ffi.NULL, 0) if failed else data, not self.rng.randrange(3)
-        assert lib.shelf_end_fetch(self.shelf, missing, size, *data, tentative)
-        lib.shelf_unpin(self.shelf, *wanted)
+        assert lib.page_map_end_fetch(self.page_map, missing, size, *data, tentative)
+        lib.page_map_unpin(self.page_map, *wanted)
         for low, high in pages if tentative and not failed else []:
             if 1 in holes[low:high]:
                 self.dirty[low:high] = self._with_gaps()[low:high]
@@ -208,27 +210,29 @@ class ShelfModel:
 
     def send(self):
         sent = self._with_gaps()
-        numbers = ffi.new("uint64_t[]", count := lib.shelf_dirty_pages(self.shelf))
-        assert lib.shelf_list_dirty(self.shelf, numbers, count) == count
+        numbers = ffi.new("uint64_t[]", count := lib.page_map_dirty_pages(self.page_map))
+        assert lib.page_map_list_dirty(self.page_map, numbers, count) == count
         assert list(numbers) == self._dirty_pages(0, self.size)
         (table, room), size = sized(bytes(count * PAGE // 2 * ENTRY.size)), ffi.new("size_t *")
-        taken = lib.shelf_begin_send(self.shelf, numbers, count, table, room, count * PAGE, size)
+        taken = lib.page_map_begin_send(
+            self.page_map, numbers, count, table, room, count * PAGE, size
+        )
         assert (taken, pairs_in(table, size[0])) == (count, runs(sent))
         self.dirty = bytearray(self.size)
         self.write()  # which must stay dirty however the send ends
-        lib.shelf_end_send(self.shelf, table, size[0], failed := not self.rng.randrange(3))
+        lib.page_map_end_send(self.page_map, table, size[0], failed := not self.rng.randrange(3))
         for offset, length in runs(sent) if failed else []:
             self.dirty[offset : offset + length] = b"\1" * length
 
 
 def check_pages(rng, steps):
-    """Two shelves in one budget, which must not see each other's pages."""
+    """Two page maps in one budget, which must not see each other's pages."""
     pages = lib.pages_new(32, 32)
     sizes = 3 * PAGE, 3 * PAGE + 1 + distance(rng, PAGE - 1)
-    models = [ShelfModel(pages, rng, size, not rng.randrange(4)) for size in sizes]
+    models = [PageMapModel(pages, rng, size, not rng.randrange(4)) for size in sizes]
     for _ in range(steps):
         rng.choice(models).step()
-        assert lib.pages_dirty(pages) == sum(lib.shelf_dirty_pages(m.shelf) for m in models)
+        assert lib.pages_dirty(pages) == sum(lib.page_map_dirty_pages(m.page_map) for m in models)
     for model in models:
         model.close()
     lib.pages_free(pages)

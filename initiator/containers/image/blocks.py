@@ -27,7 +27,7 @@ from bassline.initiator.containers.image.layout import (
     Pointer,
     pointer_from,
 )
-from bassline.initiator.formats.recent import Recent
+from bassline.initiator.formats.lru import LruCache
 
 # All metadata of 350,000 names.
 _MEMORY = 64 * MIB
@@ -52,7 +52,7 @@ class Blocks:
     def __init__(self, device: Device, header: Header, store: BlockStore | None) -> None:
         self.header, self.sections = header, header.sections
         self._device, self._store = device, store
-        self._recent: Recent[bytes] = Recent(_MEMORY)
+        self._recent: LruCache[bytes] = LruCache(_MEMORY)
         # The length and the block size of the metadata, and of each level of the index over it.
         self._levels = [(self.sections.end, BLOCK_SIZE)]
         while (count := -(-self._levels[-1][0] // self._levels[-1][1])) > 1:

@@ -23,7 +23,7 @@ from bassline.initiator.containers.image.layout import (
 from bassline.initiator.containers.image.names import Names
 from bassline.initiator.containers.image.verify import verify_image
 from bassline.initiator.containers.tree import Progress
-from bassline.initiator.formats.recent import Recent
+from bassline.initiator.formats.lru import LruCache
 
 __all__ = ["CHUNK_SIZE", "ROOT_INO", "BlockStore", "DamagedError", "Entry", "FsImage", "Piece"]
 
@@ -48,7 +48,7 @@ class FsImage(Names):
         """As stored."""
         self.content_size = header.content
         """The sizes of its regular files, with hard links counted once."""
-        self._recent: Recent[bytes] = Recent(_RECENT_CHUNKS * CHUNK_SIZE)
+        self._recent: LruCache[bytes] = LruCache(_RECENT_CHUNKS * CHUNK_SIZE)
 
     @classmethod
     async def open(

@@ -13,7 +13,7 @@ from bassline.common.limits import MIB
 from bassline.initiator.cache.streams import Streams
 from bassline.initiator.containers.image.reader import CHUNK_SIZE, Entry, FsImage, Piece
 from bassline.initiator.containers.mirror.chunks import Place
-from bassline.initiator.formats.recent import Recent
+from bassline.initiator.formats.lru import LruCache
 
 # Up to this size a mirror is named by its chunks' digests, so that other images find it too.
 # For a larger file, fetching all of those would cost more than a small read does. An entry's
@@ -53,7 +53,7 @@ class Files:
         self._image = image
         # Files are evicted whole, so one that could crowd out all others is kept in loose chunks.
         self._largest = limit // 2
-        self._recent: Recent[LargeFile] = Recent(_MEMORY)
+        self._recent: LruCache[LargeFile] = LruCache(_MEMORY)
 
     def has_mirror(self, entry: Entry) -> bool:
         return CHUNK_SIZE <= entry.size <= self._largest

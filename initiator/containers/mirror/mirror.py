@@ -27,7 +27,7 @@ from bassline.initiator.containers.mirror.metadata import KeptBlocks, MirroredBl
 from bassline.initiator.containers.mirror.prefetch import Prefetcher, Recorder
 from bassline.initiator.containers.mirror.starts import StartList
 from bassline.initiator.containers.mirror.whole import WholeFiles
-from bassline.initiator.formats.traffic import Traffic
+from bassline.initiator.formats.inflight import InFlight
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Mirror:
         self._whole = WholeFiles(self._files, self._chunks, folder, backlog)
         self._recorder = Recorder(image, blocks, folder, backlog, path)
         self._earlier: StartList | None = None
-        self._background = Traffic()
+        self._background = InFlight()
 
     @classmethod
     async def open(

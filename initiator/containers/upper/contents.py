@@ -25,8 +25,8 @@ from bassline.initiator.containers.fuse.filesystem import (
 )
 from bassline.initiator.containers.mirror.mirror import Mirror
 from bassline.initiator.containers.upper.catalog import Catalog
-from bassline.initiator.containers.upper.commits import Commits
 from bassline.initiator.containers.upper.datafiles import DataFiles
+from bassline.initiator.containers.upper.flusher import Flusher
 from bassline.initiator.containers.upper.inode import Content, Inode, data_name
 from bassline.initiator.containers.upper.plain import PlainFile
 
@@ -36,9 +36,9 @@ _WORTH_FREEING = MIB
 
 class Contents:
     def __init__(
-        self, mirror: Mirror, catalog: Catalog, files: DataFiles, commits: Commits
+        self, mirror: Mirror, catalog: Catalog, files: DataFiles, flusher: Flusher
     ) -> None:
-        self._mirror, self._catalog, self._files, self._commits = mirror, catalog, files, commits
+        self._mirror, self._catalog, self._files, self._flusher = mirror, catalog, files, flusher
         self._turns: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
 
     async def read(self, inode: Inode, offset: int, length: int) -> Buffer:
@@ -113,21 +113,21 @@ class Contents:
             self._modified(inode, size)
             if inode.content == Content.OVERLAY and old - size >= _WORTH_FREEING:
                 with suppress(BasslineError):  # the size is right all the same
-                    await self._commits.commit()
+                    await self._flusher.commit()
                     async with self._changing(inode, old) as device:
                         await device.trim(size, old - size)
         else:
             name, inode.content = data_name(inode.ino, inode.content), Content.NONE
             self._modified(inode, 0)
             if name is not None:
-                await self._commits.discard(inode, name)
+                await self._flusher.discard(inode, name)
 
     def _modified(self, inode: Inode, size: int) -> None:
         times_only = inode.content == Content.PLAIN or size == inode.size
         inode.size = size
         inode.mtime_ns = inode.ctime_ns = time_ns()
         self._catalog.note(inode, times_only=times_only)
-        self._commits.schedule()
+        self._flusher.schedule()
 
     def _device(self, inode: Inode, content: Content) -> AbstractAsyncContextManager[Device]:
         lower = inode.lower if content == Content.OVERLAY else None

@@ -26,9 +26,9 @@ from bassline.initiator.containers.fuse.filesystem import (
 )
 from bassline.initiator.containers.mirror.mirror import Mirror
 from bassline.initiator.containers.upper.catalog import Catalog
-from bassline.initiator.containers.upper.commits import Commits
 from bassline.initiator.containers.upper.contents import Contents
 from bassline.initiator.containers.upper.datafiles import DataFiles
+from bassline.initiator.containers.upper.flusher import Flusher
 from bassline.initiator.containers.upper.home import Home
 from bassline.initiator.containers.upper.inode import Inode, data_name, storable_time
 from bassline.initiator.containers.upper.names import Names
@@ -43,8 +43,8 @@ class UpperFilesystem(Filesystem):
     def __init__(self, mirror: Mirror, home: Home, catalog: Catalog) -> None:
         self._image, self._home, self._catalog = mirror.image, home, catalog
         self._files = DataFiles(home, mirror)
-        self._commits = Commits(home, catalog, self._files)
-        self._contents = Contents(mirror, catalog, self._files, self._commits)
+        self._flusher = Flusher(home, catalog, self._files)
+        self._contents = Contents(mirror, catalog, self._files, self._flusher)
         self._names = Names(catalog)
 
     @classmethod
@@ -93,7 +93,7 @@ class UpperFilesystem(Filesystem):
     async def forget(self, ino: int) -> None:
         inode = self._catalog.nameless.pop(ino, None)
         if inode is not None and (name := data_name(ino, inode.content)):
-            await self._commits.discard(inode, name)
+            await self._flusher.discard(inode, name)
 
     async def make(self, parent: int, name: bytes, new: NewFile) -> Attributes:
         return (await self._do(self._names.make, parent, name, new)).attributes()
@@ -130,14 +130,14 @@ class UpperFilesystem(Filesystem):
         try:
             await self._contents.sync(inode)
         except NoSpaceError:  # an overlay needs room for its tables, and a commit can find some
-            await self._commits.commit()
+            await self._flusher.commit()
             await self._contents.sync(inode)
         if (inode.needs if data_only else self._catalog.batch) > self._catalog.durable:
-            await self._commits.commit()
+            await self._flusher.commit()
 
     async def close(self) -> None:
         try:
-            await self._commits.close()
+            await self._flusher.close()
         finally:
             await self._files.close()
             await blocking(f"close {self._home.folder}", self._home.close)
@@ -146,15 +146,15 @@ class UpperFilesystem(Filesystem):
         self, change: Callable[[*Args], Job[T]], *args: *Args, removing: bool = False
     ) -> T:
         """A change that finds the disk full is tried again once removed files have left it."""
-        await self._commits.admit(removing=removing)
+        await self._flusher.admit(removing=removing)
         try:
             return await change(*args)
         except NoSpaceError:
-            if not await self._commits.make_room():
+            if not await self._flusher.make_room():
                 raise
             return await change(*args)
         finally:
-            self._commits.schedule()
+            self._flusher.schedule()
 
     async def _xattrs(self, inode: Inode) -> Mapping[bytes, bytes]:
         if inode.xattrs is None and inode.lower is not None:

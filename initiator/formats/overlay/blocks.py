@@ -14,12 +14,12 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
 from bassline.common.device import Device
+from bassline.initiator.formats.inflight import InFlight
 from bassline.initiator.formats.overlay.below import Below
 from bassline.initiator.formats.overlay.layout import PAGE, PAGE_BITS, Header
 from bassline.initiator.formats.overlay.space import Space, SparseSpace
 from bassline.initiator.formats.overlay.tables import LOWER, ZERO, Bitmap, Tables
 from bassline.initiator.formats.overlay.transit import Transits
-from bassline.initiator.formats.traffic import Traffic
 from bassline.initiator.remote import spans
 
 BELOW, ZEROS, UNKNOWN = 0, -1, -2
@@ -39,7 +39,7 @@ class Blocks:
         self.tables = (Bitmap if sparse else Tables)(upper, header)
         self.space = (SparseSpace if sparse else Space)(upper, self.block_size // PAGE)
         self.transits = Transits(self.region_blocks)
-        self.traffic = Traffic()
+        self.traffic = InFlight()
         self.locked: set[int] = set()
         self._queues: dict[int, deque[asyncio.Future[None]]] = {}
 

@@ -20,7 +20,7 @@ from bassline.common.errors import BasslineError, InvalidError
 from bassline.common.limits import KIB, MIB, OVERLAY_MAX_PENDING
 from bassline.common.segments import Buffer, Segments, chunks
 from bassline.initiator.formats.overlay.blocks import Blocks
-from bassline.initiator.formats.overlay.commits import Commits
+from bassline.initiator.formats.overlay.flusher import Flusher
 from bassline.initiator.formats.overlay.layout import PAGE
 from bassline.initiator.formats.overlay.locating import Piece, locate
 from bassline.initiator.remote import spans
@@ -46,8 +46,8 @@ Gap = tuple[int, int, int]
 
 
 class Copier:
-    def __init__(self, blocks: Blocks, commits: Commits) -> None:
-        self._blocks, self._commits = blocks, commits
+    def __init__(self, blocks: Blocks, flusher: Flusher) -> None:
+        self._blocks, self._flusher = blocks, flusher
         self._passes = Rounds(self._pass)
         self._progress = Waiters()
         self._timer: asyncio.TimerHandle | None = None
@@ -95,11 +95,11 @@ class Copier:
             table = await blocks.tables.load(block // blocks.region_blocks)
             blocks.tables.change(table, block, page)
             blocks.transits.end(block)
-            self._commits.note_change()
+            self._flusher.note_change()
         elif added:
             blocks.transits.update(block, page, bounds)
             # Also if it was copied: a write over good bytes makes no record of its own.
-            self._commits.note_written(block, page, start, end)
+            self._flusher.note_written(block, page, start, end)
 
     def stop(self) -> None:
         self._stopped = True
@@ -160,8 +160,8 @@ class Copier:
         for batch in self._batches():
             if outage := upper.outage or lower.outage:
                 raise outage.with_traceback(None)
-            if self._commits.crowded:
-                await self._commits.flush()
+            if self._flusher.crowded:
+                await self._flusher.flush()
             rest = batch
             if on_target and _now() >= self._wary_until:
                 rest = await self._offload(batch)

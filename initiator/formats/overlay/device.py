@@ -11,8 +11,8 @@ from bassline.common.segments import Buffer
 from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.formats.overlay import reader
 from bassline.initiator.formats.overlay.blocks import BELOW, ZEROS, Blocks, Run
-from bassline.initiator.formats.overlay.commits import Commits
 from bassline.initiator.formats.overlay.copier import Copier
+from bassline.initiator.formats.overlay.flusher import Flusher
 from bassline.initiator.formats.overlay.journal import Journal
 from bassline.initiator.formats.overlay.layout import (
     PAGE,
@@ -45,9 +45,9 @@ class Overlay(Layered, TakesBursts):
         if upper.stamp is not None and lower.stamp is not None:
             self.stamp = f"{upper.stamp}+{lower.stamp}"
         self.blocks, self._visible = blocks, header.visible
-        self._commits = Commits(blocks, journal, header.serial)
-        self._copier = Copier(blocks, self._commits)
-        self._writer = Writer(blocks, self._commits, self._copier)
+        self._flusher = Flusher(blocks, journal, header.serial)
+        self._copier = Copier(blocks, self._flusher)
+        self._writer = Writer(blocks, self._flusher, self._copier)
         self._resizing = asyncio.Lock()
         if blocks.transits.count and not self.read_only:
             self._copier.note_transit()
@@ -127,7 +127,7 @@ class Overlay(Layered, TakesBursts):
         if figures.get("state") in ("connected", "local") and below.get("state") != "local":
             figures["state"] = below.get("state", figures["state"])
         # Without its record, a block's data is as good as lost.
-        dirty = int(figures.get("dirty_bytes", 0)) + self._commits.waiting_bytes
+        dirty = int(figures.get("dirty_bytes", 0)) + self._flusher.waiting_bytes
         return {**below, **figures, "dirty_bytes": dirty, "pending_copies": self.pending_copies}
 
     def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
@@ -190,7 +190,7 @@ class Overlay(Layered, TakesBursts):
     async def _flush(self) -> None:
         if self.closed:
             self._copier.stop()
-        await self._commits.flush()
+        await self._flusher.flush()
         if self.closed and not self.blocks.locked:
             await self.blocks.space.cut()
 
@@ -212,24 +212,24 @@ class Overlay(Layered, TakesBursts):
         blocks = self.blocks
         async with self._resizing:
             if growing := size > self.size:
-                await self._commits.flush()  # an earlier shrinking may not be durable
+                await self._flusher.flush()  # an earlier shrinking may not be durable
                 if blocks.space.in_place:
                     await blocks.space.reach(sparse_length(size) // PAGE)
                 await self._clear_past_the_end()
             self.size, self._visible = size, min(self._visible, size)
             blocks.below.cut(size)
-            self._commits.header_fields = {"size": size, "visible": self._visible}
-            await self._commits.flush()
+            self._flusher.header_fields = {"size": size, "visible": self._visible}
+            await self._flusher.flush()
             if not growing:
                 await self._clear_past_the_end()
 
     async def _clear_past_the_end(self) -> None:
         await self._writer.zero(self.size, OVERLAY_MAX_SIZE, allocate=False)
-        await self._commits.flush()
+        await self._flusher.flush()
 
     async def _release(self) -> None:
         self._copier.stop()
-        self._commits.stop()
+        self._flusher.stop()
         await _abandon(self.upper, self.lower)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 from bassline.common.device import Device
 from bassline.common.eager import run_all
 from bassline.common.segments import Buffer
-from bassline.initiator.formats.changes import LastSeen
+from bassline.initiator.formats.lastseen import LastSeen
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.qcow2.chain import Chain
 

@@ -18,6 +18,7 @@ from crc32c import crc32c
 from bassline.common.device import Device
 from bassline.common.limits import MIB
 from bassline.common.segments import Buffer, Segments
+from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.formats.overlay.layout import (
     BLOCKS_PER_BITMAP_WORD,
     PAGE,
@@ -28,7 +29,6 @@ from bassline.initiator.formats.overlay.layout import (
     sparse_page,
 )
 from bassline.initiator.formats.overlay.space import Space
-from bassline.initiator.formats.recent import Recent
 
 LOWER, ZERO = 0, 1
 """Any other entry is the page where the block starts."""
@@ -56,7 +56,7 @@ class Tables:
         self.changed: dict[int, array[int]] = {}
         self._upper, self._serial = upper, header.serial
         self._blocks, self._block_pages = header.region_blocks, header.block_size // PAGE
-        self._cache: Recent[array[int]] = Recent(_CACHE_BYTES)
+        self._cache: LruCache[array[int]] = LruCache(_CACHE_BYTES)
         self._words: dict[int, set[int]] = {}
         self._word_count = 0
         self._blank = _BLANK[: self._blocks]

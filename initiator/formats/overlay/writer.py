@@ -12,8 +12,8 @@ from bassline.common.limits import OVERLAY_MAX_PENDING
 from bassline.common.segments import Buffer
 from bassline.initiator.cache.bursts import TakesBursts
 from bassline.initiator.formats.overlay.blocks import ZEROS, Blocks
-from bassline.initiator.formats.overlay.commits import Commits
 from bassline.initiator.formats.overlay.copier import Copier
+from bassline.initiator.formats.overlay.flusher import Flusher
 from bassline.initiator.formats.overlay.layout import PAGE
 from bassline.initiator.formats.overlay.tables import LOWER, ZERO
 from bassline.initiator.remote import spans
@@ -38,8 +38,8 @@ class _Plan(NamedTuple):
 
 
 class Writer:
-    def __init__(self, blocks: Blocks, commits: Commits, copier: Copier) -> None:
-        self._blocks, self._commits, self._copier = blocks, commits, copier
+    def __init__(self, blocks: Blocks, flusher: Flusher, copier: Copier) -> None:
+        self._blocks, self._flusher, self._copier = blocks, flusher, copier
         self._credit = self._reserve = 0
         """First writes until the next commit's needs are reckoned again, and room for those."""
 
@@ -47,8 +47,8 @@ class Writer:
         """With no data, it writes zeros."""
         blocks, end = self._blocks, offset + length
         while offset < end:
-            if self._commits.crowded:
-                await self._commits.flush()
+            if self._flusher.crowded:
+                await self._flusher.flush()
             stop = min(end, offset - offset % blocks.region_size + blocks.region_size)
             if blocks.transits.runs >= OVERLAY_MAX_PENDING and (offset | stop) % blocks.block_size:
                 await self._copier.wait_for_room()
@@ -92,7 +92,7 @@ class Writer:
 
     def _take_first(self, offset: int, length: int) -> tuple[int, int, int, int] | None:
         """Block, new page, start and end."""
-        blocks, commits = self._blocks, self._commits
+        blocks, flusher = self._blocks, self._flusher
         block = offset >> blocks.bits
         start = offset - (block << blocks.bits)
         end = start + length
@@ -105,11 +105,11 @@ class Writer:
             return None
         if self._credit:
             self._credit -= 1
-        elif commits.crowded:
+        elif flusher.crowded:
             return None
         else:
             self._credit = min(blocks.transits.count // _MOST_CREDIT, _MOST_CREDIT)
-            self._reserve = commits.reserve + self._credit
+            self._reserve = flusher.reserve + self._credit
         taken = blocks.space.take_block(block, self._reserve)
         return None if taken is None else (block, taken[0], start, end)
 
@@ -126,7 +126,7 @@ class Writer:
         whole = first * blocks.region_size, last * blocks.region_size
         if first < last and not blocks.below.is_blank(*whole):
             blocks.below.zero(*whole)
-            self._commits.note_zeroed(first, last)
+            self._flusher.note_zeroed(first, last)
         regions = set(blocks.touched(low, high))
         for region in low // blocks.region_size, (high - 1) // blocks.region_size:
             if not blocks.below.is_blank(*self._clip(region, low, high)):
@@ -134,8 +134,8 @@ class Writer:
         for number, region in enumerate(sorted(regions)):
             if number:
                 await asyncio.sleep(0)
-            if self._commits.crowded:
-                await self._commits.flush()
+            if self._flusher.crowded:
+                await self._flusher.flush()
             span = range(*(edge >> blocks.bits for edge in self._clip(region, low, high)))
             await blocks.lock(span)
             try:
@@ -156,7 +156,7 @@ class Writer:
     async def _zero_locked(self, region: int, span: range, allocate: bool) -> None:
         blocks, space, bits = self._blocks, self._blocks.space, self._blocks.bits
         if not blocks.touched(span.start << bits, span.stop << bits):  # it will need a table
-            await space.keep_room(self._commits.reserve)
+            await space.keep_room(self._flusher.reserve)
         table, first = await blocks.tables.load(region), region * blocks.region_blocks
         blank = blocks.below.is_blank(span.start << bits, span.stop << bits)
         moving = blocks.transits.regions.get(region, ())
@@ -172,11 +172,11 @@ class Writer:
                 page = transit[0]
                 blocks.transits.end(block)
             blocks.tables.change(table, block, ZERO)
-            self._commits.note_change()
+            self._flusher.note_change()
             if page != LOWER and space.in_place:
                 spans.add(kept, page, page + 1)
             elif page != LOWER:
-                self._commits.release(page)
+                self._flusher.release(page)
         # Zeros, and not a trim: until the next commit, a crash brings these pages back.
         jobs = (
             blocks.upper.zero(a * PAGE, (b - a) * PAGE, allocate=allocate)
@@ -211,7 +211,7 @@ class Writer:
         if plan.settling:
             for block, page in plan.settling:
                 blocks.tables.change(table, block, page)
-            self._commits.note_change()
+            self._flusher.note_change()
         for new in plan.starting:
             self._start(*new)
         for more in plan.continuing:
@@ -221,7 +221,7 @@ class Writer:
         blocks, size, puts = self._blocks, self._blocks.block_size, plan.puts
         region, index = divmod(span.start, blocks.region_blocks)
         table = blocks.tables.now(region) or await blocks.tables.load(region)
-        reserve = self._commits.reserve
+        reserve = self._flusher.reserve
         for block, page in zip(span, table[index : index + len(span)], strict=True):
             base = block * size
             low, high = max(start - base, 0), min(end - base, size)
@@ -255,7 +255,7 @@ class Writer:
 
     def _start(self, block: int, page: int, start: int, end: int) -> None:
         self._blocks.transits.begin(block, page, start, end)
-        self._commits.note_written(block, page, start, end)
+        self._flusher.note_written(block, page, start, end)
         self._copier.note_transit()
 
     def _abandon(self, pages: list[int]) -> None:

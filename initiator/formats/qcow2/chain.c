@@ -1,4 +1,4 @@
-/* Merging the L2 tables of a qcow2 chain into one map. initiator/formats/qcow2/backing.py describes the
+/* Merging the L2 tables of a qcow2 chain into one map. backing.py describes the
  * map's words. An entry that is anything but plainly valid is left for Python to look at.
  */
 #include "chain.h"

@@ -10,13 +10,13 @@ from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Waiters
 from bassline.common.errors import BasslineError
 from bassline.common.segments import Buffer
+from bassline.initiator.formats.inflight import InFlight
 from bassline.initiator.formats.qcow2.backing import ZEROS
 from bassline.initiator.formats.qcow2.entries import Kind
 from bassline.initiator.formats.qcow2.stack import Stack
 from bassline.initiator.formats.qcow2.view import BELOW
 from bassline.initiator.formats.qcow2.writer import Writer
 from bassline.initiator.formats.storage import Storage
-from bassline.initiator.formats.traffic import Traffic
 from bassline.initiator.source import Source
 
 # A look for extents starts this many doublings short of a step, since one may be all it needs.
@@ -36,7 +36,7 @@ class Chain(Device):
         self._paused = False
         self._resumed = Waiters()
         self._pausing = asyncio.Lock()
-        self._flushes = Traffic()
+        self._flushes = InFlight()
 
     @classmethod
     async def open(
@@ -72,7 +72,7 @@ class Chain(Device):
             await self._admit()
             writer = self.stack.writer
             assert writer is not None
-            if not writer.commits.crowded:
+            if not writer.flusher.crowded:
                 return writer
             await self._flush()
 
@@ -159,7 +159,7 @@ class Chain(Device):
         await self._admit()
         assert self.stack.writer is not None
         with self._flushes.current:
-            await self.stack.writer.commits.flush()
+            await self.stack.writer.flusher.flush()
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         await self.wait_online()

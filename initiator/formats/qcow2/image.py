@@ -11,10 +11,10 @@ from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
 from bassline.common.limits import MIB
 from bassline.common.segments import Buffer
+from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.entries import Kind, Run, compressed_extent
 from bassline.initiator.formats.qcow2.header import MAX_FILE_SIZE, DamagedError, Header
-from bassline.initiator.formats.recent import Recent
 
 _USUAL_HEADER = 1024
 
@@ -24,8 +24,8 @@ class Caches:
 
     def __init__(self) -> None:
         # Eight bytes for each cluster of 64 KiB: 60 GiB of disk.
-        self.tables: Recent[array[int]] = Recent(8 * MIB)
-        self.decompressed: Recent[bytes] = Recent(4 * MIB)
+        self.tables: LruCache[array[int]] = LruCache(8 * MIB)
+        self.decompressed: LruCache[bytes] = LruCache(4 * MIB)
 
 
 class Image:

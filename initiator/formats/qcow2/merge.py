@@ -17,12 +17,12 @@ from typing import NamedTuple
 
 from bassline.common.device import Device
 from bassline.common.errors import BasslineError, InvalidError, NotFoundError, UnsupportedError
-from bassline.initiator.formats.changes import LastSeen, meddled_with
+from bassline.initiator.formats.lastseen import LastSeen, meddled_with
 from bassline.initiator.formats.qcow2 import reshaping
-from bassline.initiator.formats.qcow2.absorbing import absorb
 from bassline.initiator.formats.qcow2.ancestor import Member
 from bassline.initiator.formats.qcow2.backing import Backing
 from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.copyup import copy_up
 from bassline.initiator.formats.qcow2.create import Layout, create_image
 from bassline.initiator.formats.qcow2.file import ImageFile
 from bassline.initiator.formats.qcow2.header import Header, Link
@@ -85,7 +85,7 @@ async def merge(
         link = _link_to(members[floor - 1], going[0], survivor) if floor else None
         header.linked_to(link)  # a name that does not fit is refused before the work
         if ceiling == len(sources):
-            await absorb(chain, floor, progress)
+            await copy_up(chain, floor, progress)
             await _relink_top(chain, floor, link)
         else:
             seen = await _make_draft(chain, floor, ceiling, link, progress)
@@ -186,7 +186,7 @@ async def _make_draft(
         stack = await Stack.on(file, Backing(members, below.bundle, caches, index), caches)
         closing.callback(stack.stop)
         try:
-            await absorb(Chain(storage, draft, stack), floor, progress)
+            await copy_up(Chain(storage, draft, stack), floor, progress)
         except BasslineError:
             with suppress(BasslineError):  # for the next try
                 await stack.finish()

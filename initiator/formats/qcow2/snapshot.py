@@ -17,7 +17,7 @@ from bassline.common.device import Device
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, ExistsError, InvalidError
 from bassline.common.limits import QCOW2_MAX_LAYERS
-from bassline.initiator.formats.changes import LastSeen, meddled_with
+from bassline.initiator.formats.lastseen import LastSeen, meddled_with
 from bassline.initiator.formats.qcow2 import reshaping
 from bassline.initiator.formats.qcow2.ancestor import Facts, Member
 from bassline.initiator.formats.qcow2.chain import Chain

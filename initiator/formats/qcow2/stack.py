@@ -97,45 +97,45 @@ class Stack:
         """No request may be under way. Until the header changes, the guest's disk has not."""
         view, writer, file = self.view, self.writer, self.view.file
         assert writer is not None
-        header, commits = file.header, writer.commits
+        header, flusher = file.header, writer.flusher
         file.require_sound()
         if size % SECTOR:
             raise InvalidError(f"a qcow2 image's size must be a multiple of {SECTOR} bytes")
         if header.snapshot_count and (size < header.size or header.version == 2):
             raise UnsupportedError(f"{file.name} has internal snapshots; delete them to resize it")
-        await commits.flush()
+        await flusher.flush()
         if size > header.size:
-            commits.note_change()
-            await view.tables.grow_l1(size, writer.space, commits.released)
+            flusher.note_change()
+            await view.tables.grow_l1(size, writer.space, flusher.released)
             # A larger layer below, or what a cut left behind, must not show in the new part.
             mapped = min(header.l1_entries * header.table_span, size)
             for part in self.steps(header.size, min(max(mapped, view.backing.size), size)):
                 await writer.zero(*part, allocate=False)
                 await self._flush_if_crowded(writer)
-            await commits.flush()
+            await flusher.flush()
         await file.change_header(size=size)
         whole = (edge + -edge % header.cluster_size for edge in (size, header.size))
         for part in self.steps(*whole):
             await writer.discard(*part)
             await self._flush_if_crowded(writer)
-        await commits.flush()
+        await flusher.flush()
 
     @staticmethod
     async def _flush_if_crowded(writer: Writer) -> None:
-        if writer.commits.crowded:
-            await writer.commits.flush()
+        if writer.flusher.crowded:
+            await writer.flusher.flush()
 
     async def finish(self) -> None:
         """Flushes, and leaves the file as QEMU would. No request may be under way."""
         if self.writer is not None:
-            await self.writer.commits.flush()
+            await self.writer.flusher.flush()
             file = self.view.file
             await file.cut(self.writer.space.end << file.header.cluster_bits)
 
     def stop(self) -> None:
         """Nothing more happens in the background."""
         if self.writer is not None:
-            self.writer.commits.stop()
+            self.writer.flusher.stop()
 
     async def close(self, *, keep_members: bool = False) -> None:
         """Lets go without a flush."""

@@ -5,6 +5,7 @@ from typing import Self
 from bassline.common.device import Device
 from bassline.common.eager import run_all
 from bassline.common.segments import Buffer
+from bassline.initiator.formats.inflight import InFlight
 from bassline.initiator.formats.qcow2.backing import Backing
 from bassline.initiator.formats.qcow2.entries import (
     COMPRESSED,
@@ -21,7 +22,6 @@ from bassline.initiator.formats.qcow2.file import ImageFile
 from bassline.initiator.formats.qcow2.header import DamagedError
 from bassline.initiator.formats.qcow2.image import Caches
 from bassline.initiator.formats.qcow2.tables import Tables
-from bassline.initiator.formats.traffic import Traffic
 
 BELOW = -1
 """What place_now() gives for bytes that the top does not have."""
@@ -34,7 +34,7 @@ class View:
         self.file, self.tables, self.backing, self.caches = file, tables, backing, caches
         self.depth = len(backing.ancestors) + 1
         """The top's own number as an owner."""
-        self.traffic = Traffic()
+        self.traffic = InFlight()
         """Every request that uses a place in the top's file is in it from before the lookup."""
         self._bits, self._mask = file.header.cluster_bits, file.header.cluster_size - 1
         self._full_bitmap = SUBCLUSTERS if file.header.extended else 0

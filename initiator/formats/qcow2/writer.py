@@ -13,7 +13,6 @@ from enum import Enum, auto
 from bassline.common.eager import run_all
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer
-from bassline.initiator.formats.qcow2.commits import Commits
 from bassline.initiator.formats.qcow2.entries import (
     COMPRESSED,
     COPIED,
@@ -26,6 +25,7 @@ from bassline.initiator.formats.qcow2.entries import (
     make_entry,
     states,
 )
+from bassline.initiator.formats.qcow2.flusher import Flusher
 from bassline.initiator.formats.qcow2.space import Space
 from bassline.initiator.formats.qcow2.view import View
 
@@ -46,7 +46,7 @@ class Writer:
     """Its callers are in the view's traffic, and bound the number of clusters in a range."""
 
     def __init__(self, view: View, space: Space) -> None:
-        self.commits, self.space = Commits(view, space), space
+        self.flusher, self.space = Flusher(view, space), space
         self._view, self._file, self._tables = view, view.file, view.tables
         self._header = view.file.header  # for its geometry, which never changes
         self._all = SUBCLUSTERS if self._header.extended else 1
@@ -99,13 +99,13 @@ class Writer:
         for start, _ in self._touched([r for r in runs if r.kind is not Kind.BELOW], offset, end):
             await self._replace_entry(start >> self._header.cluster_bits, UNALLOCATED)
 
-    async def absorb(self, offset: int, end: int, floor: int) -> None:
+    async def copy_up(self, offset: int, end: int, floor: int) -> None:
         """Copies into the top what shows of the layers above `floor`. The guest sees no change."""
         async with self._claim(offset, end):
             runs = await self._view.runs(offset, end)
             theirs = [run for run in runs if floor < run.owner < self._view.depth]
             parts = self._touched(theirs, offset, end)
-            await run_all((self._absorb_cluster(*part) for part in parts), _CLUSTERS_AT_ONCE)
+            await run_all((self._copy_up_cluster(*part) for part in parts), _CLUSTERS_AT_ONCE)
 
     @asynccontextmanager
     async def _claim(self, offset: int, end: int) -> AsyncIterator[None]:
@@ -141,7 +141,7 @@ class Writer:
         else:  # it has no zero flag, and to unmap the cluster would show what is below
             await self._put(offset, end, Content.ZEROS)
 
-    async def _absorb_cluster(self, offset: int, end: int) -> None:
+    async def _copy_up_cluster(self, offset: int, end: int) -> None:
         header, depth = self._header, self._view.depth
         base = offset - offset % header.cluster_size
         runs = await self._view.runs(base, base + header.cluster_size)
@@ -161,9 +161,9 @@ class Writer:
     async def _own_table(self, cluster: int) -> None:
         if not self._tables.owns_table(cluster):
             try:
-                await self._tables.make_table(cluster, self.space, self.commits.released)
+                await self._tables.make_table(cluster, self.space, self.flusher.released)
             finally:
-                self.commits.note_change()
+                self.flusher.note_change()
 
     def _references(self, entry: Entry) -> range:
         if not entry[0] & COMPRESSED:
@@ -177,8 +177,8 @@ class Writer:
 
     def _set(self, cluster: int, entry: Entry, release: range) -> None:
         self._tables.pending[cluster] = entry
-        self.commits.released.extend(release)
-        self.commits.note_change()
+        self.flusher.released.extend(release)
+        self.flusher.note_change()
 
     async def _put(self, offset: int, end: int, content: Buffer | Content) -> None:
         """Changes part of one cluster."""
@@ -203,8 +203,8 @@ class Writer:
             try:
                 await self._store(host - base, low, offset, end, high, content, blank=blank)
             except BaseException:
-                self.commits.released.append(host >> header.cluster_bits)
-                self.commits.note_change()
+                self.flusher.released.append(host >> header.cluster_bits)
+                self.flusher.note_change()
                 raise
         written = (1 << last + 1) - (1 << first)
         if (new := make_entry(header, host, allocated | written, zero & ~written)) != entry:

@@ -1,4 +1,4 @@
-"""A running export, as its client sees it: where it is, NBD's handshake, and its testimony."""
+"""A running export, as its client sees it: where it is, NBD's handshake, and its state."""
 
 import os
 import socket
@@ -15,7 +15,7 @@ from bassline.common.wire import messages
 from bassline.common.wire.messages import Message
 from bassline.initiator.host.daemon import NBD_PORT, nbd_uri
 from bassline.initiator.host.nbd import protocol as nbd
-from bassline.initiator.host.testimony import Testimony
+from bassline.initiator.host.state import ExportState
 from bassline.initiator.source import Source, parse_source
 
 # magic, option, kind, length
@@ -128,7 +128,7 @@ def _shake_hands(connection: socket.socket, endpoint: Endpoint) -> Terms:
 
 
 class Watch:
-    """One export's `latest` testimony. Once it has `ended`, that is the export's last word."""
+    """One export's `latest` state. Once it has `ended`, that is the export's last word."""
 
     def __init__(self, control: Path) -> None:
         self.ended, self._unread = False, b""
@@ -166,5 +166,5 @@ class Watch:
         self.ended = not (more := self._channel.recv(65536))
         *lines, self._unread = (self._unread + more).split(b"\n")
         if lines:
-            self.latest = Testimony.read(Message.decode(lines[-1]))
+            self.latest = ExportState.read(Message.decode(lines[-1]))
         return bool(lines)

@@ -11,42 +11,46 @@ SIZE = 100 * PAGE
 
 
 @pytest.fixture
-def shelf():
+def page_map():
     """Four slots, of which three may be unclean."""
     pages = lib.pages_new(4, 3)
-    yield (shelf := lib.shelf_new(pages, SIZE, False))
-    lib.shelf_resize(shelf, 0)
-    lib.shelf_free(shelf)
+    yield (page_map := lib.page_map_new(pages, SIZE, False))
+    lib.page_map_resize(page_map, 0)
+    lib.page_map_free(page_map)
     lib.pages_free(pages)
 
 
-def begin_fetch(shelf, first, count, room=None):
+def begin_fetch(page_map, first, count, room=None):
     """The missing segments and whether they are shared, or None."""
     missing, room = sized(bytes(count * 4 * ENTRY.size if room is None else room))
     wanted, shared = table_of([(first * PAGE, count * PAGE)]), ffi.new("bool *")
-    size = lib.shelf_begin_fetch(shelf, *wanted, missing, room, shared)
+    size = lib.page_map_begin_fetch(page_map, *wanted, missing, room, shared)
     return None if size < 0 else (pairs_in(missing, size), shared[0])
 
 
-def load(shelf, number):
-    begin_fetch(shelf, number, 1)
+def load(page_map, number):
+    begin_fetch(page_map, number, 1)
     page = table_of([(number * PAGE, PAGE)])
-    assert lib.shelf_end_fetch(shelf, *page, *sized(bytes(PAGE)), False)
-    lib.shelf_unpin(shelf, *page)
+    assert lib.page_map_end_fetch(page_map, *page, *sized(bytes(PAGE)), False)
+    lib.page_map_unpin(page_map, *page)
 
 
-def begin_send(shelf, numbers, table_room=10 * PAGE, data_room=SIZE):
+def begin_send(page_map, numbers, table_room=10 * PAGE, data_room=SIZE):
     table, size = sized(bytes(table_room))[0], ffi.new("size_t *")
-    taken = lib.shelf_begin_send(shelf, numbers, len(numbers), table, table_room, data_room, size)
+    taken = lib.page_map_begin_send(
+        page_map, numbers, len(numbers), table, table_room, data_room, size
+    )
     return taken, pairs_in(table, size[0])
 
 
-def held(shelf):
-    return [number for number in range(100) if lib.shelf_read(shelf, number * PAGE, ffi.NULL, 1)]
+def held(page_map):
+    return [
+        number for number in range(100) if lib.page_map_read(page_map, number * PAGE, ffi.NULL, 1)
+    ]
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_shelves_agree_with_the_oracle(seed):
+def test_page_maps_agree_with_the_oracle(seed):
     check_pages(random.Random(seed), steps=100)
 
 
@@ -57,89 +61,91 @@ SPANS = st.lists(EDGES, min_size=2, max_size=2, unique=True).map(sorted)
 @given(st.lists(st.tuples(st.booleans(), SPANS), max_size=6))
 def test_runs_that_touch_or_nearly_touch_are_joined_and_split_exactly(steps):
     pages, held_bytes = lib.pages_new(4, 3), set()
-    shelf = lib.shelf_new(pages, SIZE, False)
+    page_map = lib.page_map_new(pages, SIZE, False)
     for number, (writing, (start, end)) in enumerate(steps):
         if writing:
-            lib.shelf_write(shelf, start, *sized(bytes([number]) * (end - start)))
+            lib.page_map_write(page_map, start, *sized(bytes([number]) * (end - start)))
             held_bytes |= set(range(start, end))
         else:
-            lib.shelf_discard(shelf, start, end - start, False)
+            lib.page_map_discard(page_map, start, end - start, False)
             held_bytes -= set(range(start, end))
-    assert {at for at in range(PAGE) if lib.shelf_read(shelf, at, ffi.NULL, 1)} == held_bytes
-    assert lib.shelf_dirty_bytes(shelf) == len(held_bytes)
-    sent = begin_send(shelf, [0])[1]
+    assert {at for at in range(PAGE) if lib.page_map_read(page_map, at, ffi.NULL, 1)} == held_bytes
+    assert lib.page_map_dirty_bytes(page_map) == len(held_bytes)
+    sent = begin_send(page_map, [0])[1]
     assert {at for start, size in sent for at in range(start, start + size)} == held_bytes
-    lib.shelf_resize(shelf, 0)
-    lib.shelf_free(shelf)
+    lib.page_map_resize(page_map, 0)
+    lib.page_map_free(page_map)
     lib.pages_free(pages)
 
 
-def test_the_clean_page_that_was_used_longest_ago_is_evicted(shelf):
-    lib.shelf_write(shelf, 0, *sized(b"dirty"))
+def test_the_clean_page_that_was_used_longest_ago_is_evicted(page_map):
+    lib.page_map_write(page_map, 0, *sized(b"dirty"))
     for number in (1, 2, 3):
-        load(shelf, number)
-    assert lib.shelf_read(shelf, PAGE, ffi.NULL, 1)
-    load(shelf, 4)
-    assert held(shelf) == [0, 1, 3, 4]
+        load(page_map, number)
+    assert lib.page_map_read(page_map, PAGE, ffi.NULL, 1)
+    load(page_map, 4)
+    assert held(page_map) == [0, 1, 3, 4]
 
 
-def test_a_write_stops_at_the_unclean_limit_until_a_send_has_ended(shelf):
-    assert lib.shelf_write(shelf, 1, *sized(bytes(5 * PAGE))) == 3 * PAGE - 1
-    assert begin_send(shelf, [0]) == (1, [(1, PAGE - 1)])
-    assert lib.shelf_write(shelf, 9 * PAGE, *sized(b"x")) == 0
-    lib.shelf_end_send(shelf, *table_of([(1, PAGE - 1)]), False)
-    assert lib.shelf_write(shelf, 9 * PAGE, *sized(b"x")) == 1
+def test_a_write_stops_at_the_unclean_limit_until_a_send_has_ended(page_map):
+    assert lib.page_map_write(page_map, 1, *sized(bytes(5 * PAGE))) == 3 * PAGE - 1
+    assert begin_send(page_map, [0]) == (1, [(1, PAGE - 1)])
+    assert lib.page_map_write(page_map, 9 * PAGE, *sized(b"x")) == 0
+    lib.page_map_end_send(page_map, *table_of([(1, PAGE - 1)]), False)
+    assert lib.page_map_write(page_map, 9 * PAGE, *sized(b"x")) == 1
 
 
-def test_pinned_pages_are_shared_and_never_evicted(shelf):
-    assert begin_fetch(shelf, 0, 2) == ([(0, 2 * PAGE)], False)
-    assert begin_fetch(shelf, 1, 2) == ([(2 * PAGE, PAGE)], True)
-    assert begin_fetch(shelf, 5, 2) is None
-    assert lib.shelf_write(shelf, 9 * PAGE, *sized(bytes(2 * PAGE))) == PAGE
+def test_pinned_pages_are_shared_and_never_evicted(page_map):
+    assert begin_fetch(page_map, 0, 2) == ([(0, 2 * PAGE)], False)
+    assert begin_fetch(page_map, 1, 2) == ([(2 * PAGE, PAGE)], True)
+    assert begin_fetch(page_map, 5, 2) is None
+    assert lib.page_map_write(page_map, 9 * PAGE, *sized(bytes(2 * PAGE))) == PAGE
 
 
-def test_a_page_is_not_sent_twice_at_once(shelf):
-    lib.shelf_write(shelf, 0, *sized(b"a"))
-    assert begin_send(shelf, [0, 0, 50]) == (3, [(0, 1)])
-    lib.shelf_write(shelf, 0, *sized(b"b"))
-    assert begin_send(shelf, [0]) == (1, [])
+def test_a_page_is_not_sent_twice_at_once(page_map):
+    lib.page_map_write(page_map, 0, *sized(b"a"))
+    assert begin_send(page_map, [0, 0, 50]) == (3, [(0, 1)])
+    lib.page_map_write(page_map, 0, *sized(b"b"))
+    assert begin_send(page_map, [0]) == (1, [])
 
 
-def test_a_send_keeps_within_its_room_even_with_every_other_byte_dirty(shelf):
+def test_a_send_keeps_within_its_room_even_with_every_other_byte_dirty(page_map):
     for offset in range(0, 2 * PAGE, 2):
-        lib.shelf_write(shelf, offset, b"x", 1)
+        lib.page_map_write(page_map, offset, b"x", 1)
     worst = PAGE // 2 * ENTRY.size
-    assert begin_send(shelf, [0, 1], table_room=worst - 1) == (0, [])
-    assert begin_send(shelf, [0, 1], data_room=PAGE - 1) == (0, [])
-    assert begin_send(shelf, [0, 1], worst) == (1, [(at, 1) for at in range(0, PAGE, 2)])
+    assert begin_send(page_map, [0, 1], table_room=worst - 1) == (0, [])
+    assert begin_send(page_map, [0, 1], data_room=PAGE - 1) == (0, [])
+    assert begin_send(page_map, [0, 1], worst) == (1, [(at, 1) for at in range(0, PAGE, 2)])
 
 
-def test_shrinking_forgets_the_bytes_past_the_end(shelf):
-    lib.shelf_write(shelf, 0, *sized(bytes(3 * PAGE)))
-    lib.shelf_resize(shelf, PAGE + 1)
-    lib.shelf_resize(shelf, SIZE)
-    assert lib.shelf_dirty_bytes(shelf) == PAGE + 1
-    assert not lib.shelf_read(shelf, PAGE + 1, ffi.NULL, 1)
+def test_shrinking_forgets_the_bytes_past_the_end(page_map):
+    lib.page_map_write(page_map, 0, *sized(bytes(3 * PAGE)))
+    lib.page_map_resize(page_map, PAGE + 1)
+    lib.page_map_resize(page_map, SIZE)
+    assert lib.page_map_dirty_bytes(page_map) == PAGE + 1
+    assert not lib.page_map_read(page_map, PAGE + 1, ffi.NULL, 1)
 
 
-def test_wrong_lengths_are_refused_and_change_nothing(shelf):
-    lib.shelf_write(shelf, 0, *sized(bytes(2 * PAGE)))
+def test_wrong_lengths_are_refused_and_change_nothing(page_map):
+    lib.page_map_write(page_map, 0, *sized(bytes(2 * PAGE)))
     for offset in (SIZE - 1, 2**64 - 1):
-        assert lib.shelf_write(shelf, offset, *sized(b"ab")) == 0
-        assert not lib.shelf_read(shelf, offset, *sized(b"ab"))
-    lib.shelf_discard(shelf, 1, 2**64 - 1, False)
+        assert lib.page_map_write(page_map, offset, *sized(b"ab")) == 0
+        assert not lib.page_map_read(page_map, offset, *sized(b"ab"))
+    lib.page_map_discard(page_map, 1, 2**64 - 1, False)
     for table in table_of([(0, 3)]), table_of([(0, 1)]), table_of([(SIZE, 2)]), sized(bytes(13)):
-        assert not lib.shelf_gather(shelf, *table, *sized(b"ab"))
-        assert not lib.shelf_end_fetch(shelf, *table, *sized(b"ab"), False)
-        lib.shelf_unpin(shelf, *table)
-        lib.shelf_end_send(shelf, *table, False)
-    assert begin_fetch(shelf, 5, 1, room=4 * ENTRY.size - 1) is None
-    assert begin_fetch(shelf, 100, 1) is None
+        assert not lib.page_map_gather(page_map, *table, *sized(b"ab"))
+        assert not lib.page_map_end_fetch(page_map, *table, *sized(b"ab"), False)
+        lib.page_map_unpin(page_map, *table)
+        lib.page_map_end_send(page_map, *table, False)
+    assert begin_fetch(page_map, 5, 1, room=4 * ENTRY.size - 1) is None
+    assert begin_fetch(page_map, 100, 1) is None
     one = ffi.new("uint64_t[]", 1)
     assert (
-        lib.shelf_list_dirty(shelf, one, 1) == lib.shelf_list_unclean(shelf, 0, SIZE, one, 1) == 1
+        lib.page_map_list_dirty(page_map, one, 1)
+        == lib.page_map_list_unclean(page_map, 0, SIZE, one, 1)
+        == 1
     )
-    assert (lib.shelf_dirty_bytes(shelf), held(shelf)) == (2 * PAGE, [0, 1])
+    assert (lib.page_map_dirty_bytes(page_map), held(page_map)) == (2 * PAGE, [0, 1])
 
 
 @pytest.mark.parametrize(("slots", "limit"), [(0, 0), (4, 0), (4, 5), (2**63, 1)])

@@ -81,14 +81,14 @@ async def test_two_devices_in_one_small_cache_match_their_models(kind, seed):
 
 
 async def test_the_model_notices_a_cache_that_lets_a_fetch_overwrite_newer_bytes(monkeypatch):
-    from bassline.initiator.cache.pages import Shelf
+    from bassline.initiator.cache.pages import PageMap
 
-    def end_fetch(shelf, missing, data, real=Shelf.end_fetch, **options):
-        real(shelf, missing, data, **options)
+    def end_fetch(page_map, missing, data, real=PageMap.end_fetch, **options):
+        real(page_map, missing, data, **options)
         for offset, part in missing.with_data(data):
-            shelf.write(offset, part)
+            page_map.write(offset, part)
 
-    monkeypatch.setattr(Shelf, "end_fetch", end_fetch)
+    monkeypatch.setattr(PageMap, "end_fetch", end_fetch)
     lower = MemoryDevice(random.Random(0).randbytes(MIB))
     jitter(lower, random.Random(0))
     with pytest.raises(AssertionError, match="wrong byte"):

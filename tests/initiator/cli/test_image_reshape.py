@@ -17,7 +17,7 @@ from bassline.common.limits import KIB, MIB
 from bassline.common.wire import messages
 from bassline.common.wire.messages import Message
 from bassline.initiator.formats.qcow2.header import Link, decode
-from bassline.initiator.host import testimony
+from bassline.initiator.host import state
 from bassline.initiator.host.control import ask_export
 from tests.support import qemu
 from tests.support.lab import eventually
@@ -193,22 +193,22 @@ def why_not(export):
 
 @pytest.mark.parametrize("remote", [False, True])
 def test_an_export_can_be_succeeded_after_a_snapshot(lab, remote):
-    def testify(export):
+    def state_of(export):
         with feed(export, "watch") as hear:
-            return testimony.Testimony.read(Message(hear()))
+            return state.ExportState.read(Message(hear()))
 
     qemu.create(lab.pool / TOP, "1M")
     source = lab.target().uri(TOP.name) if remote else lab.pool / TOP
     first = lab.export(source)
-    before = testify(first)
+    before = state_of(first)
     ask_export(first.control, "snapshot", name="s.qcow2")
     with feed(first, "watch") as hear:
         hear()
         first.signal(signal.SIGTERM)
-        while not (last := testimony.Testimony.read(Message(hear()))).durable:
+        while not (last := state.ExportState.read(Message(hear()))).durable:
             pass
     first.wait()
-    successor = testify(lab.export(source))
+    successor = state_of(lab.export(source))
     assert last.objection_to(successor) is None
     assert before.objection_to(successor) is not None
 

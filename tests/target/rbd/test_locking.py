@@ -15,7 +15,7 @@ from bassline.common.limits import MIB
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.login import Terms
 from bassline.initiator.remote.connection import Credentials, dial
-from bassline.target.store import Application
+from bassline.target.store import OpenRequest
 from tests.support.lab import PATIENCE, eventually
 from tests.support.programs import attempt
 from tests.support.served import served
@@ -278,8 +278,8 @@ async def test_a_writer_takes_over_from_a_target_that_locked_but_never_recorded_
     ceph, place, store, opening
 ):
     writer, rival = opening(), opening()
-    application = Application("v", True, (1).to_bytes(16))
-    half_open = await store.open_for(application, lambda: None)
+    request = OpenRequest("v", True, (1).to_bytes(16))
+    half_open = await store.open_for(request, lambda: None)
     half_open.on_revoked = lambda _: asyncio.ensure_future(half_open.device.abandon())
     async with ceph.store(place) as other, served(other) as target:
         with pytest.raises(BusyError):
@@ -293,7 +293,7 @@ async def test_an_opening_that_was_given_up_lets_nobody_unseat_the_next_writer(t
     a, b = targets
     first, second = opening(), opening()
     await (store := a.leases.store).create("v", MIB)
-    half_open = await store.open_for(Application("v", True, (1).to_bytes(16)), lambda: None)
+    half_open = await store.open_for(OpenRequest("v", True, (1).to_bytes(16)), lambda: None)
     await half_open.device.abandon()
     await second.at(a)
     with pytest.raises(BusyError):

@@ -147,8 +147,8 @@ def cramped(lab):
     """The environment of a daemon that forgets, closes and commits all the time."""
     (folder := lab.dir / "site").mkdir()
     (folder / "sitecustomize.py").write_text(
-        "from bassline.initiator.containers.upper import catalog, commits, datafiles, names\n"
-        "catalog._REMEMBERED, commits._BATCH, datafiles._MAX_OPEN, names._AT_ONCE = 8, 8, 2, 2\n"
+        "from bassline.initiator.containers.upper import catalog, flusher, datafiles, names\n"
+        "catalog._REMEMBERED, flusher._BATCH, datafiles._MAX_OPEN, names._AT_ONCE = 8, 8, 2, 2\n"
     )
     return {"PYTHONPATH": folder}
 

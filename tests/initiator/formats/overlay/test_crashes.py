@@ -9,7 +9,7 @@ import pytest
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, NoSpaceError
 from bassline.common.limits import KIB, MIB
-from bassline.initiator.formats.overlay import commits, copier
+from bassline.initiator.formats.overlay import copier, flusher
 from bassline.initiator.formats.overlay.layout import (
     KINDS,
     PAGE,
@@ -69,7 +69,7 @@ def _copies_only_on_demand(monkeypatch):
 @pytest.fixture(params=["appending", "compacting"])
 def _each_journal(request, monkeypatch):
     if request.param == "compacting":
-        monkeypatch.setattr(commits, "_SLACK_RECORDS", -1000)
+        monkeypatch.setattr(flusher, "_SLACK_RECORDS", -1000)
 
 
 async def perform(promises, overlay, step):
@@ -166,18 +166,18 @@ async def test_the_crashes_would_show_a_flaw(flaw, monkeypatch):
     async def write_with_the_anchor(self, changes):
         held.append(lambda: write(self, changes))
 
-    async def anchor_with_the_tables(self, anchor=commits.Journal.anchor):
+    async def anchor_with_the_tables(self, anchor=flusher.Journal.anchor):
         await anchor(self)
         await held.pop()()
 
     if flaw == "no barrier":
-        monkeypatch.setattr(commits.Commits, "_append", append_with_no_barrier)
+        monkeypatch.setattr(flusher.Flusher, "_append", append_with_no_barrier)
     elif flaw == "no journal":
-        monkeypatch.setattr(commits.Commits, "note_written", lambda *_: None)
+        monkeypatch.setattr(flusher.Flusher, "note_written", lambda *_: None)
     else:
-        monkeypatch.setattr(commits, "_SLACK_RECORDS", -1000)
+        monkeypatch.setattr(flusher, "_SLACK_RECORDS", -1000)
         monkeypatch.setattr(Tables, "write", write_with_the_anchor)
-        monkeypatch.setattr(commits.Journal, "anchor", anchor_with_the_tables)
+        monkeypatch.setattr(flusher.Journal, "anchor", anchor_with_the_tables)
     with pytest.raises((AssertionError, BasslineError)):
         await crash_everywhere(rig, EVERYTHING)
 

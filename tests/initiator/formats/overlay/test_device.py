@@ -11,7 +11,7 @@ import pytest
 from bassline.common.device import Extent
 from bassline.common.errors import InvalidError, NoSpaceError, StorageError
 from bassline.common.limits import GIB, KIB, MIB
-from bassline.initiator.formats.overlay import commits, copier, tables, writer
+from bassline.initiator.formats.overlay import copier, flusher, tables, writer
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.overlay.layout import KINDS, PAGE, format_overlay, initial_length
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
@@ -129,7 +129,7 @@ async def test_a_full_queue_holds_writers_back_and_tells_them_if_it_cannot_move(
 async def test_concurrent_requests_match_a_model_over_a_slow_and_failing_layer(
     kind, seed, monkeypatch
 ):
-    monkeypatch.setattr(commits, "_SLACK_RECORDS", 8)
+    monkeypatch.setattr(flusher, "_SLACK_RECORDS", 8)
     monkeypatch.setattr(tables, "_CACHE_BYTES", 3 * KIB if seed & 2 else MIB)
     rig = await Rig.new(kind, 4 * MIB + 77, base_size=3 * MIB + 5, cache=seed & 1)
     rng, done = random.Random(seed), False
@@ -290,7 +290,7 @@ async def test_an_idle_overlay_costs_a_few_kilobytes_and_no_timer():
     finally:
         tracemalloc.stop()
     assert sum(trace.size for trace in mine.traces) < 50 * 10 * KIB
-    timers = [(each._commits._timer.handle, each._copier._timer) for each in overlays]
+    timers = [(each._flusher._timer.handle, each._copier._timer) for each in overlays]
     assert set(timers) == {(None, None)}
 
 

@@ -54,7 +54,7 @@ async def test_damaged_metadata_is_reported_or_harmless(kind):
         await overlay.write(100, b"x" * 9000)
         await overlay.zero(5 * PAGE, PAGE)
         await overlay.flush()
-        pages = [0, *overlay._commits._journal.pages, *overlay.blocks.tables.places.values()]
+        pages = [0, *overlay._flusher._journal.pages, *overlay.blocks.tables.places.values()]
     file, expected, reported = bytes(rig.disk.content), await rig.content(), 0
     sectors = [at for page in pages for at in range(page * PAGE, (page + 1) * PAGE, 512)]
     damaged = [
@@ -113,6 +113,6 @@ async def test_records_that_leave_nothing_to_copy_are_refused():
     async with await rig.open() as overlay:
         await overlay.write(0, b"x")
         page, _ = overlay.blocks.transits.get(0)
-        overlay._commits.note_written(0, page, 1, PAGE)
+        overlay._flusher.note_written(0, page, 1, PAGE)
     with pytest.raises(DamagedError, match="journal"):  # settling it would never end
         await rig.open()

@@ -8,7 +8,7 @@ from bassline.common.errors import BusyError, InvalidError, NotFoundError, Unsup
 from bassline.common.limits import KIB
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
-from bassline.initiator.formats.qcow2 import absorbing, file
+from bassline.initiator.formats.qcow2 import copyup, file
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.merge import Order, merge
 from bassline.initiator.formats.work import StoppedError, Work
@@ -21,7 +21,7 @@ from tests.support.storage import PowerLossStorage, dump
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(file, "_LEAST_GROWTH", 0)
-    monkeypatch.setattr(absorbing, "_PIECE", 16 * KIB)
+    monkeypatch.setattr(copyup, "_PIECE", 16 * KIB)
 
 
 async def merged(storage, order, top=TOP, **options):

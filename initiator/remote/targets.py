@@ -26,7 +26,7 @@ _STAGGER, _SPREAD = 0.5, 2.0
 _REDIAL = 1.0
 
 
-class Roster:
+class TargetList:
     def __init__(self, targets: Targets) -> None:
         self.targets = targets
         self._order = deque(targets)

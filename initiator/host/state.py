@@ -31,7 +31,7 @@ class Mark(NamedTuple):
     modified_ns: int | None = None
 
 
-class Testimony(NamedTuple):
+class ExportState(NamedTuple):
     run: str
     """Different for each export process."""
     uri: str
@@ -68,7 +68,7 @@ class Testimony(NamedTuple):
     def fields(self) -> dict[str, object]:
         return {**self._asdict(), "found": self.found._asdict(), "left": self.left._asdict()}
 
-    def objection_to(self, successor: "Testimony") -> str | None:
+    def objection_to(self, successor: "ExportState") -> str | None:
         """Why the volume that `successor` serves may not be the one that this export left."""
         if (successor.volume, successor.read_only) != (self.volume, self.read_only):
             return "the new export has another volume, format or --read-only"
@@ -84,7 +84,7 @@ class Testimony(NamedTuple):
         return None
 
 
-class Witness:
+class StateFeed:
     """Make it, `look_before` the volume is opened, and `begin` after."""
 
     def __init__(self, opener: Opener, source: Source, format: str | None) -> None:
@@ -150,13 +150,13 @@ class Witness:
                     await asyncio.sleep(0.005)
 
     async def watch(self) -> Replies:
-        """The testimony whenever it has changed, and None each time that it has not."""
+        """The state whenever it has changed, and None each time that it has not."""
         self._watchers.add(news := asyncio.Event())
         told = None
         try:
             while True:
                 news.clear()
-                last, now = self._flushed, self._testify()
+                last, now = self._flushed, self._describe()
                 yield None if now == told else now.fields()
                 if last:
                     return
@@ -166,14 +166,14 @@ class Witness:
         finally:
             self._watchers.discard(news)
 
-    def _testify(self) -> Testimony:
+    def _describe(self) -> ExportState:
         device, volume, left = self._device, self._volume, self._mark()
         at_rest = self._flushed or device.read_only
         if left.epoch is not None and not at_rest:
             left = Mark(left.epoch)  # our own next write would make the time wrong
         durable = at_rest or self._opener.settings.cache == "writethrough"
         facts = self._run, self._uri, volume, device.size, device.read_only, durable
-        return Testimony(*facts, self._found, left, self._origin)
+        return ExportState(*facts, self._found, left, self._origin)
 
     def _mark(self) -> Mark:
         if self._in_doubt:

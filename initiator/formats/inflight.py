@@ -21,7 +21,7 @@ class Generation:
             self.over.wake()
 
 
-class Traffic:
+class InFlight:
     def __init__(self) -> None:
         self.current = Generation()
         self._earlier: list[Generation] = []

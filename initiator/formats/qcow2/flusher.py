@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _MAX_PENDING = 16384
 
 
-class Commits:
+class Flusher:
     def __init__(self, view: View, space: Space) -> None:
         self.released = array("Q")
         """Clusters that lose a reference with the entries that are pending."""

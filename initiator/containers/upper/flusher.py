@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 _BATCH = 2048
 
 
-class Commits:
+class Flusher:
     def __init__(self, home: Home, catalog: Catalog, files: DataFiles) -> None:
         self._home, self._catalog, self._files = home, catalog, files
         self._doomed: set[str] = set()

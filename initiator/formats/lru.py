@@ -12,7 +12,7 @@ T = TypeVar("T")
 _OVERHEAD = 400
 
 
-class Recent(Generic[T]):
+class LruCache(Generic[T]):
     """Keeps the most recently used values, and makes each only once at a time."""
 
     def __init__(self, limit: int) -> None:

@@ -4,12 +4,12 @@ from bassline.common.address import Address
 from bassline.initiator.remote.connection import Connection
 
 
-class Homes:
+class PoolIdentity:
     """The targets that have been shown to serve one pool, and those that say they do."""
 
     def __init__(self) -> None:
         self._addresses: dict[Address, None] = {}
-        self.pool: str | None = None
+        self.name: str | None = None
         """What they call it. Targets on a folder have no name for theirs."""
 
     def __bool__(self) -> bool:
@@ -23,12 +23,12 @@ class Homes:
 
     def add(self, connection: Connection) -> None:
         self._addresses[connection.address] = None
-        self.pool = self.pool or connection.pool
+        self.name = self.name or connection.pool
 
     def named_by(self, connection: Connection) -> bool:
         """Whether the target itself says that its pool is this one."""
-        return self.pool is not None and connection.pool == self.pool
+        return self.name is not None and connection.pool == self.name
 
     def rule_out(self, connection: Connection) -> bool:
         """Whether the target itself says that its pool is another."""
-        return self.pool is not None and connection.pool not in (None, self.pool)
+        return self.name is not None and connection.pool not in (None, self.name)

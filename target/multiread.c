@@ -1,10 +1,10 @@
 #define _GNU_SOURCE
 #include <sys/uio.h>
 
-#include "across.h"
+#include "multiread.h"
 
-ssize_t across_read(const struct route *routes, size_t count, const void *wide, size_t wide_size,
-                    void *data, size_t data_size, void *done, size_t done_size, bool wait)
+ssize_t multiread(const struct route *routes, size_t count, const void *wide, size_t wide_size,
+                  void *data, size_t data_size, void *done, size_t done_size, bool wait)
 {
     if (wide_size % WIDE_ENTRY || done_size != wide_size / WIDE_ENTRY)
         return -1;

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 
 
-class Crew(Generic[T]):
+class Workers(Generic[T]):
     """Results come back in the order of the jobs."""
 
     def __init__(self, threads: int) -> None:

@@ -21,7 +21,7 @@ _READS_AT_ONCE = 16
 _Part = tuple[int, memoryview]
 
 
-class AcrossReader:
+class MultiReader:
     """One connection's descriptors by handle. Each is forgotten the moment that its lease ends."""
 
     def __init__(self, lease_of: Callable[[int], Lease]) -> None:
@@ -73,7 +73,7 @@ def _copy(routes: Any, count: int) -> Any:
 
 def _read_routed(routes: Any, table: Buffer, data: bytearray, done: bytearray, wait: bool) -> int:
     wide, into, marks = ffi.from_buffer(table), ffi.from_buffer(data), ffi.from_buffer(done)
-    left: int = lib.across_read(
+    left: int = lib.multiread(
         routes, len(routes), wide, len(wide), into, len(into), marks, len(marks), wait
     )
     return left

@@ -30,7 +30,7 @@ _MAX_WAITING = 262144 * RECORD.size
 _TABLES_AT_ONCE = 16
 
 
-class Commits:
+class Flusher:
     def __init__(self, blocks: Blocks, journal: Journal, serial: bytes) -> None:
         self.header_fields: dict[str, int] = {}
         """What the next commit sets in the header before anything else."""

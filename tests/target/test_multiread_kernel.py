@@ -27,12 +27,12 @@ def test_routing_agrees_with_the_oracle():
         parts = random_parts(rng)
         table = table_of([((number << 51) + offset, length) for number, offset, length in parts])
         wide, size = sized(bytes(WIDE.size * len(parts)))
-        routed = lib.across_route(routes, 4, 51, *table, wide, size)
+        routed = lib.group_route(routes, 4, 51, *table, wide, size)
         assert routed == all(inside(*part) for part in parts)
         if routed:
             expected = [(routes[number].via, *rest) for number, *rest in parts]
             assert list(WIDE.iter_unpack(ffi.buffer(wide))) == expected
-        assert not lib.across_route(routes, 4, 51, *table, *sized(bytes(size + 1)))
+        assert not lib.group_route(routes, 4, 51, *table, *sized(bytes(size + 1)))
 
 
 def test_reading_agrees_with_the_oracle(lab):
@@ -47,7 +47,7 @@ def test_reading_agrees_with_the_oracle(lab):
         data, total = sized(bytes(sum(length for *_, length in parts)))
         done, count = sized(bytes(len(parts)))
         for wait in (False, True):
-            left = lib.across_read(routes, 4, *wide, data, total, done, count, wait)
+            left = lib.multiread(routes, 4, *wide, data, total, done, count, wait)
             assert left == list(done).count(0)
         assert list(done) == [inside(*part) for part in parts]
         assert ffi.buffer(data)[:] == b"".join(
@@ -56,5 +56,5 @@ def test_reading_agrees_with_the_oracle(lab):
         )
         for wrong in {max(total - 1, 0), total + 1} - {total}:
             arguments = *wide, *sized(bytes(wrong)), *sized(bytes(count))
-            assert lib.across_read(routes, 4, *arguments, True) == -1
-        assert lib.across_read(routes, 4, *wide, data, total, *sized(bytes(count + 1)), True) == -1
+            assert lib.multiread(routes, 4, *arguments, True) == -1
+        assert lib.multiread(routes, 4, *wide, data, total, *sized(bytes(count + 1)), True) == -1

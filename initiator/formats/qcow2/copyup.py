@@ -23,7 +23,7 @@ _PIECE = 2 * MIB
 _PIECES_AT_ONCE = 4
 
 
-async def absorb(chain: Chain, floor: int, progress: Progress) -> None:
+async def copy_up(chain: Chain, floor: int, progress: Progress) -> None:
     """Layers count from 1 at the base, and the one numbered `floor` is the highest that stays."""
     ranges: list[tuple[int, int]] = []
 
@@ -32,7 +32,7 @@ async def absorb(chain: Chain, floor: int, progress: Progress) -> None:
 
     async def copy(offset: int, end: int) -> None:
         progress(offset, chain.size)
-        await chain.in_steps(offset, end, partial(Writer.absorb, floor=floor))
+        await chain.in_steps(offset, end, partial(Writer.copy_up, floor=floor))
 
     for offset, end in chain.stack.steps(0, chain.size):
         progress(offset, chain.size)
