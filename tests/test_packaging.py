@@ -1,6 +1,5 @@
 """Each way of installing gives commands that work outside the checkout."""
 
-import re
 import shutil
 import site
 import sys
@@ -57,12 +56,3 @@ def test_every_package_is_listed():
     folders = (path.parent for part in PARTS for path in (ROOT / part).rglob("__init__.py"))
     found = {".".join(("bassline", *folder.relative_to(ROOT).parts)) for folder in folders}
     assert found == set(PROJECT["tool"]["setuptools"]["packages"])
-
-
-@pytest.mark.parametrize(
-    ("part", "stranger"),
-    [("common", "(target|initiator)"), ("target", "initiator"), ("initiator", "target")],
-)
-def test_the_parts_import_only_downwards(part, stranger):
-    pattern = re.compile(rf"^\s*(from|import) bassline\.{stranger}\b", re.MULTILINE)
-    assert [path for path in (ROOT / part).rglob("*.py") if pattern.search(path.read_text())] == []

@@ -9,16 +9,12 @@ target applied them. resend.py says how they are sent again, and what it means f
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
 
 from bassline.common.budget import Budget
 from bassline.common.eager import Job, launch
 from bassline.common.errors import BasslineError
-from bassline.initiator.remote.request import Request
+from bassline.initiator.remote.request import CopySource, Request
 from bassline.initiator.remote.spans import RangeSet
-
-if TYPE_CHECKING:
-    from bassline.initiator.remote.attachment import Attachment
 
 
 class JournalSpace:
@@ -82,7 +78,7 @@ class Journal:
         """They do not overlap, and each has the newest bytes of its range."""
         self.setbacks = 0
         """How many attempts to send changes again have left some owed."""
-        self.sources: Counter[Attachment] = Counter()
+        self.sources: Counter[CopySource] = Counter()
         """The volumes that its entries copy from, and how many do."""
         self._share = _Share(space)
         self._flushing = self._given_up = False

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterator
 from itertools import starmap
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from bassline.common.copies import Copies, batches
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA
 from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.common.wire import sparse
-from bassline.common.wire.frames import Flag, Op
+from bassline.common.wire.frames import Flag, Frame, Op
 from bassline.common.wire.messages import COPY_RANGE
+from bassline.initiator.remote.connection import Connection
 from bassline.initiator.remote.spans import RangeSet
-
-if TYPE_CHECKING:
-    from bassline.initiator.remote.attachment import Attachment
 
 # What a kept request costs beside its bytes: a tuple, its numbers, and a buffer's objects.
 _OVERHEAD = 640
@@ -26,6 +24,19 @@ Part = tuple[int, int, int]
 """As a copy's range: where the bytes are in the data or the source, their offset, their length."""
 
 
+class CopySource(Protocol):
+    """The attachment of the volume that a copy reads."""
+
+    title: str
+    handle: int
+    connection: Connection | None
+    ended: bool
+
+    async def wait(self) -> Connection: ...
+
+    async def call(self, request: "Request") -> Frame: ...
+
+
 class Request(NamedTuple):
     """A frame but for its handles, which change with the connection."""
 
@@ -35,7 +46,7 @@ class Request(NamedTuple):
     data: Buffer = b""
     table: bytes = b""
     flags: int = 0
-    source: "tuple[Attachment, int] | None" = None
+    source: tuple[CopySource, int] | None = None
 
     @property
     def cost(self) -> int:
@@ -121,7 +132,7 @@ def writing(segments: Segments, data: Buffer, *, skip_zeros: bool, flags: int = 
     return Request(Op.WRITE_SEGMENTS, 0, len(data), data, table, flags)
 
 
-def copying(source: "Attachment", ranges: Copies) -> Request:
+def copying(source: CopySource, ranges: Copies) -> Request:
     if len(ranges) == 1:
         source_offset, offset, length = ranges[0]
         return Request(Op.COPY, offset, length, source=(source, source_offset))

@@ -13,8 +13,9 @@ import random
 import re
 import ssl
 import time
+from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Protocol, Self
 
 import aiohttp
 from yarl import URL
@@ -35,7 +36,6 @@ from bassline.common.errors import (
 from bassline.common.limits import INITIATOR_PATIENCE
 from bassline.common.segments import Buffer
 from bassline.common.tls import client_context
-from bassline.initiator.disks.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +47,23 @@ _RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.IGNORECASE)
 _HEAD = 4096
 
 
+class WebSettings(Protocol):
+    """Those of an initiator's settings that apply to a web server."""
+
+    @property
+    def timeout(self) -> float: ...
+    @property
+    def keepalive(self) -> float: ...
+    @property
+    def tls_ca(self) -> str | PathLike[str] | None: ...
+    @property
+    def tls_cert(self) -> str | PathLike[str] | None: ...
+    @property
+    def tls_key(self) -> str | PathLike[str] | None: ...
+
+
 class WebFile(Device):
-    def __init__(self, url: URL, settings: Settings) -> None:
+    def __init__(self, url: URL, settings: WebSettings) -> None:
         super().__init__(str(url.with_user(None).with_query(None)), 0, read_only=True)
         self._url, self._timeout = url, settings.timeout
         files = settings.tls_ca, settings.tls_cert, settings.tls_key
@@ -67,7 +82,7 @@ class WebFile(Device):
         self._received = self._reconnects = 0
 
     @classmethod
-    async def open(cls, text: str, settings: Settings) -> Self:
+    async def open(cls, text: str, settings: WebSettings) -> Self:
         """A server that is down now fails this at once, as it may be a slip of the pen."""
         try:
             url = URL(text.strip())

@@ -25,6 +25,7 @@ from bassline.initiator.cli.options import json_option, run, target_options, wit
 from bassline.initiator.cli.output import progress_bar, report
 from bassline.initiator.containers.browsing import contents, resolve, walk
 from bassline.initiator.containers.image.reader import Entry, FsImage
+from bassline.initiator.containers.image.verify import verify_image
 from bassline.initiator.containers.mirror.source import open_image_source
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
@@ -236,7 +237,7 @@ def verify(image: str, digest: bytes | None, as_json: bool, settings: Settings) 
     from bassline.initiator.containers.building import Summary
 
     async def check(opened: FsImage) -> tuple[str, Summary]:
-        await opened.verify(work)
+        await verify_image(opened, work)
         return opened.name, Summary.of(opened)
 
     with progress_bar("verifying") as progress:

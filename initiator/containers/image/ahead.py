@@ -1,11 +1,7 @@
 """Reading all of an image's files in the order of its data, with a request for many chunks."""
 
-from typing import TYPE_CHECKING
-
 from bassline.initiator.containers.image.entry import Entry, Piece
-
-if TYPE_CHECKING:
-    from bassline.initiator.containers.image.reader import FsImage
+from bassline.initiator.containers.image.reader import FsImage
 
 # In chunks: 16 MiB are fetched at once, and 48 MiB are kept for the files that repeat others.
 _AHEAD = 128
@@ -16,7 +12,7 @@ _PIECES_AT_ONCE = 64
 class ReadAhead:
     """It only moves forward, so no order of reads makes it fetch a chunk in vain twice."""
 
-    def __init__(self, image: "FsImage") -> None:
+    def __init__(self, image: FsImage) -> None:
         self._image = image
         self._kept: dict[int, bytes] = {}  # the most recently used come last
         self._next = 0

@@ -41,13 +41,13 @@ _BATCH = 128
 
 class Names:
     def __init__(self, blocks: Blocks) -> None:
-        self._blocks, self._header = blocks, blocks.header
+        self.blocks, self._header = blocks, blocks.header
 
     async def lookup(self, parent_ino: int, name: bytes) -> Entry | None:
         if not 0 < parent_ino <= self._header.entries:
             return None
         key = name_key(parent_ino, name)
-        slot = await self._slot(self._header.by_name, self._blocks.sections.by_name, key)
+        slot = await self._slot(self._header.by_name, self.blocks.sections.by_name, key)
         if slot >= self._header.entries:
             return None
         entry = await self._at(slot)
@@ -64,7 +64,7 @@ class Names:
     async def lookup_below(self, folder_digest: bytes, name: bytes) -> Entry | None:
         """In the folder whose path has this digest."""
         key = folder_digest + name
-        slot = await self._slot(self._header.by_path, self._blocks.sections.by_path, key)
+        slot = await self._slot(self._header.by_path, self.blocks.sections.by_path, key)
         if slot >= self._header.entries:
             return None
         entry = await self._at(slot)
@@ -80,7 +80,7 @@ class Names:
         """The root is its own parent."""
         above = await self._at(((await self.entry(folder_ino)).parent or ROOT_INO) - 1)
         if not S_ISDIR(above.mode):
-            raise self._blocks.damaged(f"inode {folder_ino} is not in a folder")
+            raise self.blocks.damaged(f"inode {folder_ino} is not in a folder")
         return above
 
     async def children(self, folder: Entry, start: int = 0) -> list[Entry]:
@@ -95,7 +95,7 @@ class Names:
         for slot in range(first, min(first + _BATCH, folder.start + folder.items)):
             entry = await self._at(slot)
             if entry.parent != folder.ino or entry.name <= last_name:
-                raise self._blocks.damaged(f"entry {slot} is out of place in its folder")
+                raise self.blocks.damaged(f"entry {slot} is out of place in its folder")
             last_name = entry.name
             batch.append(entry)
         return batch
@@ -103,28 +103,28 @@ class Names:
     async def readlink(self, entry: Entry) -> bytes:
         if not S_ISLNK(entry.mode):
             raise InvalidError("only a symbolic link has a target")
-        if not is_target(target := await self._blocks.tail(entry.start, entry.size)):
-            raise self._blocks.damaged(f"entry {entry.slot} has an impossible target")
+        if not is_target(target := await self.blocks.tail(entry.start, entry.size)):
+            raise self.blocks.damaged(f"entry {entry.slot} has an impossible target")
         return target
 
     async def xattrs(self, entry: Entry) -> dict[bytes, bytes]:
         if not entry.xattrs_length:
             return {}
-        xattrs = parse_xattrs(await self._blocks.tail(entry.xattrs_at, entry.xattrs_length))
+        xattrs = parse_xattrs(await self.blocks.tail(entry.xattrs_at, entry.xattrs_length))
         if xattrs is None:
-            raise self._blocks.damaged(f"entry {entry.slot} has malformed extended attributes")
+            raise self.blocks.damaged(f"entry {entry.slot} has malformed extended attributes")
         return xattrs
 
     async def _slot(self, function: Hash, table: int, key: bytes) -> int:
         seed0, seed1, shards = function
         fingerprint = lib.hash_print(seed0, seed1, key, len(key))
         number, at = divmod(table + ((fingerprint >> 32) * shards >> 32) * SHARD_SIZE, BLOCK_SIZE)
-        block = await self._blocks.block(number)
+        block = await self.blocks.block(number)
         slot: int = lib.hash_number(fingerprint, block, len(block), at)
         return slot
 
     async def _at(self, slot: int, *, first_link: bool = False) -> Entry:
-        block, header = await self._blocks.block(slot // _PER_BLOCK), self._header
+        block, header = await self.blocks.block(slot // _PER_BLOCK), self._header
         (
             parent, ino, mode, uid, gid, nlink, size, seconds, nanoseconds, items, start,
             xattrs_at, xattrs_length, name_length, folder_digest, name, content_id,
@@ -132,7 +132,7 @@ class Names:
         if name_length <= INLINE_NAME:
             name = name[:name_length]
         elif name_length <= FS_MAX_NAME:
-            name = await self._blocks.tail(int.from_bytes(name[:8], "little"), name_length)
+            name = await self.blocks.tail(int.from_bytes(name[:8], "little"), name_length)
         else:
             name = b""
         kind = mode & ~0o7777
@@ -151,7 +151,7 @@ class Names:
         else:
             placed = kind == S_IFDIR and not parent and not name_length
         if not placed:
-            raise self._blocks.damaged(f"entry {slot} has an impossible name or folder")
+            raise self.blocks.damaged(f"entry {slot} has an impossible name or folder")
         if not (
             sound
             and nlink
@@ -159,12 +159,12 @@ class Names:
             and nanoseconds < 10**9
             and xattrs_length <= (FS_MAX_XATTRS if header.xattr_lists else 0)
         ):
-            raise self._blocks.damaged(f"entry {slot} is impossible")
+            raise self.blocks.damaged(f"entry {slot} is impossible")
         entry = Entry(
             ino, mode, uid, gid, nlink, size, start if kind in DEVICES else 0,
             seconds * 10**9 + nanoseconds, start, items, xattrs_at, xattrs_length, content_id,
             name, parent, slot, folder_digest,
         )  # fmt: skip
         if ino <= slot and not entry.is_same_file(await self._at(ino - 1, first_link=True)):
-            raise self._blocks.damaged(f"entry {slot} differs from its hard link")
+            raise self.blocks.damaged(f"entry {slot} differs from its hard link")
         return entry

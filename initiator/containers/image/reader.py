@@ -21,8 +21,6 @@ from bassline.initiator.containers.image.layout import (
     Pointer,
 )
 from bassline.initiator.containers.image.names import Names
-from bassline.initiator.containers.image.verify import verify_image
-from bassline.initiator.containers.tree import Progress
 from bassline.initiator.formats.lru import LruCache
 
 __all__ = ["CHUNK_SIZE", "ROOT_INO", "BlockStore", "DamagedError", "Entry", "FsImage", "Piece"]
@@ -86,7 +84,7 @@ class FsImage(Names):
                 number, at = divmod(address, CHUNK_SIZE)
                 size = min(end - address, CHUNK_SIZE - at)
                 if at + size > await self.chunk_length(number):
-                    raise self._blocks.damaged(f"entry {entry.slot} reaches past its data")
+                    raise self.blocks.damaged(f"entry {entry.slot} reaches past its data")
                 pieces.append(Piece(number, at, size))
                 address += size
         return pieces
@@ -116,31 +114,27 @@ class FsImage(Names):
                 or (index == entry.items) != (end == entry.size)
                 or (address != HOLE and address + end - begin > self.chunk_count * CHUNK_SIZE)
             ):
-                raise self._blocks.damaged(f"entry {entry.slot} has impossible extents")
+                raise self.blocks.damaged(f"entry {entry.slot} has impossible extents")
             yield HOLE if address == HOLE else address + offset - begin, min(end, stop) - offset
             offset = begin = end
 
     async def read_chunks(self, numbers: Iterable[int]) -> dict[int, bytes]:
         """Verified and decompressed, by number. Neighbours are fetched in one request."""
-        return await self._blocks.chunks(numbers)
+        return await self.blocks.chunks(numbers)
 
     async def fetch_metadata(self) -> None:
         """In a few requests, for a reader that will need all of it."""
-        await self._blocks.fetch_metadata()
+        await self.blocks.fetch_metadata()
 
     async def chunk_pointer(self, number: int) -> Pointer:
-        return await self._blocks.chunk_pointer(number)
+        return await self.blocks.chunk_pointer(number)
 
     async def chunk_digest(self, number: int) -> bytes:
         """The SHA-256 of what read_chunks() gives."""
-        return (await self._blocks.chunk_pointer(number)).digest
+        return (await self.blocks.chunk_pointer(number)).digest
 
     async def chunk_length(self, number: int) -> int:
-        return (await self._blocks.chunk_pointer(number)).length
-
-    async def verify(self, progress: Progress | None = None) -> None:
-        """Reads everything, and raises DamagedError at the first fault."""
-        await verify_image(self, self._blocks, progress)
+        return (await self.blocks.chunk_pointer(number)).length
 
     async def _gather(self, pieces: list[Piece]) -> bytes:
         numbers = [piece.chunk for piece in pieces if piece.chunk is not None]
@@ -157,8 +151,8 @@ class FsImage(Names):
         )
 
     async def _extent(self, number: int) -> tuple[int, int]:
-        at = self._blocks.sections.extents + number * EXTENT.size
-        return EXTENT.unpack(await self._blocks.read(at, EXTENT.size))
+        at = self.blocks.sections.extents + number * EXTENT.size
+        return EXTENT.unpack(await self.blocks.read(at, EXTENT.size))
 
     async def _chunk(self, number: int, at_hand: dict[int, bytes]) -> bytes:
         return at_hand.get(number) or (await self.read_chunks([number]))[number]

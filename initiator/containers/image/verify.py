@@ -8,7 +8,6 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator
 from stat import S_ISDIR, S_ISLNK, S_ISREG
-from typing import TYPE_CHECKING
 
 from bassline.common.segments import chunks
 from bassline.initiator.containers.image.ahead import ReadAhead
@@ -22,25 +21,24 @@ from bassline.initiator.containers.image.layout import (
     NO_FOLDER,
     path_digest,
 )
+from bassline.initiator.containers.image.reader import FsImage
 from bassline.initiator.containers.tree import Progress
-
-if TYPE_CHECKING:
-    from bassline.initiator.containers.image.reader import FsImage
 
 _WINDOW = 64 * CHUNK_SIZE
 _STEPS_PER_TURN = 64
 
 
-async def verify_image(image: "FsImage", blocks: Blocks, progress: Progress | None) -> None:
-    check = _Check(image, blocks)
-    await blocks.fetch_metadata()
+async def verify_image(image: FsImage, progress: Progress | None = None) -> None:
+    """Reads everything, and raises DamagedError at the first fault."""
+    check = _Check(image, image.blocks)
+    await image.blocks.fetch_metadata()
     await check.chunk_table()
     await check.tree()
     await check.files(progress or (lambda done, total: None))
 
 
 class _Check:
-    def __init__(self, image: "FsImage", blocks: Blocks) -> None:
+    def __init__(self, image: FsImage, blocks: Blocks) -> None:
         self._image, self._blocks = image, blocks
         self._files: dict[tuple[int, int, int], Entry] = {}
         self._unread = set[int]()

@@ -122,7 +122,7 @@ class Mirror:
         self._whole.release(fd)
 
     def as_device(self, entry: Entry) -> Device:
-        return ImageFile(self, entry)
+        return ImageFile(self.image, entry, self.read)
 
     def prefetch(self) -> None:
         """Starts to fetch what an earlier start read."""

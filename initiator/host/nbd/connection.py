@@ -10,10 +10,12 @@ landing on what a later connection has written.
 import asyncio
 import logging
 import socket
+import ssl
 from contextlib import suppress
 from time import perf_counter_ns
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from bassline.common.device import Device
 from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError, ProtocolError
 from bassline.common.limits import (
@@ -34,13 +36,11 @@ from bassline.initiator.cache.bursts import TakesBursts
 from bassline.initiator.host.nbd import liveness
 from bassline.initiator.host.nbd import protocol as nbd
 from bassline.initiator.host.nbd.bursts import Bursts
-from bassline.initiator.host.nbd.commands import Commands
+from bassline.initiator.host.nbd.commands import Activity, Commands
 from bassline.initiator.host.nbd.handshake import Handshake, Step
-from bassline.initiator.host.nbd.ordering import Lane
+from bassline.initiator.host.nbd.memory import SharedMemory
+from bassline.initiator.host.nbd.ordering import Lane, Ordering
 from bassline.initiator.host.nbd.polling import Poller
-
-if TYPE_CHECKING:
-    from bassline.initiator.host.nbd.server import NbdServer
 
 log = logging.getLogger(__name__)
 
@@ -61,8 +61,24 @@ def _cost(request: nbd.Request) -> int:
     return _REQUEST_COST
 
 
+class Server(Protocol):
+    """What an export's connections share."""
+
+    device: Device
+    name: bytes
+    tls: ssl.SSLContext | None
+    activity: Activity
+    connections: set["Connection"]
+    memory: SharedMemory
+    ordering: Ordering
+
+    def admit(self, connection: "Connection") -> bool: ...
+
+    async def wait_for_memory(self, share: int) -> None: ...
+
+
 class Connection(Stream):
-    def __init__(self, server: "NbdServer") -> None:
+    def __init__(self, server: Server) -> None:
         super().__init__()
         self._server = server
         self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)

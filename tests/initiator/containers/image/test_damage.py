@@ -17,6 +17,7 @@ from bassline.initiator.containers.image.blocks import Blocks
 from bassline.initiator.containers.image.build import Output
 from bassline.initiator.containers.image.layout import ENTRY, EXTENT, POINTER, Header, Pointer
 from bassline.initiator.containers.image.reader import DamagedError, FsImage
+from bassline.initiator.containers.image.verify import verify_image
 from tests.support.images import built, file, folder, symlink, walk
 from tests.support.memory import MemoryDevice
 
@@ -84,7 +85,7 @@ async def use(device):
 
 
 async def verify(device):
-    await (await FsImage.open(device)).verify()
+    await verify_image(await FsImage.open(device))
 
 
 async def test_forging_alone_does_no_damage():

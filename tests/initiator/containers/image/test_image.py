@@ -13,6 +13,7 @@ from bassline.initiator.containers.image import blocks, build
 from bassline.initiator.containers.image.build import write_image
 from bassline.initiator.containers.image.content import content_id_of
 from bassline.initiator.containers.image.reader import CHUNK_SIZE, FsImage
+from bassline.initiator.containers.image.verify import verify_image
 from bassline.initiator.containers.tree import Node
 from tests.support.images import MemoryTree, built, file, folder, image_of, symlink, walk
 from tests.support.memory import MemoryDevice
@@ -59,7 +60,7 @@ def random_tree(rng):
 
 
 async def assert_holds(image, root):
-    await image.verify()
+    await verify_image(image)
     nodes, inos, rng = {b"": root}, {}, random.Random(1)
     async for path, entry in walk(image):
         node = nodes.pop(path)
@@ -166,7 +167,7 @@ async def test_an_exabyte_of_hole_costs_nothing():
     image = await image_of(folder({b"f": file(b"a", 2**60 - 1, b"z")}))
     pieces = await image.pieces(entry := await image.lookup(1, b"f"), 0, entry.size)
     assert pieces == [(0, 0, 4096), (None, 0, 2**60 - 4096), (0, 4096, 1)]
-    await image.verify()
+    await verify_image(image)
 
 
 async def test_a_very_deep_tree_needs_no_recursion():
@@ -175,7 +176,7 @@ async def test_a_very_deep_tree_needs_no_recursion():
         root = folder({b"d": root})
     image = await image_of(root)
     assert await image.read(await image.lookup_path(b"/d" * 5000), 0, 9) == b"bottom"
-    await image.verify()
+    await verify_image(image)
 
 
 async def test_a_lookup_fetches_one_shard_and_one_entry_and_then_never_waits():
@@ -246,7 +247,7 @@ async def test_a_build_that_loses_power_leaves_a_whole_image_or_nothing_that_ope
         except InvalidError:
             outcomes.add(None)
         else:
-            await image.verify()
+            await verify_image(image)
             outcomes.add((await image.children(image.root))[0].name)
     assert outcomes == {None, b"old", b"new"}
 
