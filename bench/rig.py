@@ -16,6 +16,7 @@ from pathlib import Path
 
 from bassline.common.errors import BasslineError
 from bassline.common.limits import MIB
+from bassline.target.folder import STATE_FOLDER
 
 ROOT = Path(__file__).parents[1]
 _PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
@@ -150,6 +151,8 @@ class Rig(ExitStack):
         pool = (self.dir if fresh else self.store) / name
         paths = [pool / f"v{number}" for number in range(count)]
         pool.mkdir(exist_ok=True)
+        # An earlier scenario's target was killed, so the next would drop these files' pages.
+        shutil.rmtree(pool / STATE_FOLDER, ignore_errors=True)
         for path in paths:
             if not path.exists() or path.stat().st_size != size:
                 _fill(path, size)
