@@ -61,7 +61,7 @@ class Attachment:
         self._pool = PoolIdentity()
         self._refusals: dict[Address, BasslineError] = {}
         self._lease = secrets.token_hex(16)
-        self.handle, self.epoch = 0, ""
+        self.handle, self.epoch = 0, bytes(16).hex()
         self.cause: BasslineError = LinkError("it has not been opened")
         self._attached = Waiters()
         self._deadline: asyncio.TimerHandle | None = None
@@ -180,7 +180,7 @@ class Attachment:
         return connection.failure is None
 
     async def close_at(self, connection: Connection) -> None:
-        """Ends a lease that was left at another target. Resuming it can unseat nobody else."""
+        """Ends a lease that was left on another connection. Resuming it unseats nobody else."""
         reply = await self._apply(connection, resume={"epoch": self.epoch})
         await connection.call(Frame(Op.CLOSE, _handle_in(reply)))
 

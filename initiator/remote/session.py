@@ -62,6 +62,9 @@ class Session:
         self._recovery: asyncio.Task[None] | None = None
         self._watching: asyncio.Task[None] | None = None
         self._attempted = Waiters()
+        self._leftovers: list[Attachment] = []
+        """Writers that are gone, though a target may still keep their volumes for them."""
+        self._tidying = asyncio.Lock()
         self._pause = self._lost_at = self._resumed_at = 0.0
         self._sent = self._received = 0
 
@@ -82,6 +85,8 @@ class Session:
             if self._is_stranger(connection) and self._detached():
                 await self._attempted.wait()
             if not self._is_stranger(connection):
+                if self._leftovers:
+                    await self._end_leftovers(connection)
                 return connection
             if not self._serves_any(connection):
                 self._leave(connection, self._doubt())
@@ -102,6 +107,8 @@ class Session:
                 size = await attachment.open(connection, force=force)
             except (LinkError, StorageError) as error:
                 if not self._several or self._serves_any(connection):
+                    if isinstance(error, LinkError) and attachment.writable:
+                        self._leftovers.append(attachment)
                     raise
                 self._leave(connection, error)
             else:
@@ -118,12 +125,23 @@ class Session:
         """
         self.attachments.pop(attachment, None)
         self.closings += 1
-        if await attachment.close() or not self._several or self._pool.name is None:
+        if await attachment.close():
             return
+        if (shared := self._several and self._pool.name is not None) or attachment.writable:
+            self._leftovers.append(attachment)
         # Or each layer of a chain would wait in turn for targets that are all silent.
-        if asyncio.get_running_loop().time() - self._lost_at < LOGIN_SECONDS:
+        if shared and asyncio.get_running_loop().time() - self._lost_at < LOGIN_SECONDS:
             with suppress(BasslineError):
-                await attachment.close_at(await self.connect())
+                await self.connect()
+
+    async def _end_leftovers(self, connection: Connection) -> None:
+        """Or a target that has restarted would refuse us a volume that it keeps for us."""
+        async with self._tidying:
+            while self._leftovers and connection.failure is None:
+                with suppress(BasslineError):
+                    await self._leftovers[0].close_at(connection)
+                if connection.failure is None:
+                    del self._leftovers[0]
 
     def start_afresh(self) -> None:
         """If nothing is open, what comes next does not build on what came before."""

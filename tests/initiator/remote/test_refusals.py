@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from bassline.common.eager import detach
-from bassline.common.errors import FencedError, NoSpaceError, StorageError
+from bassline.common.errors import FencedError, LinkError, NoSpaceError, StorageError
 from bassline.common.limits import MIB
 from bassline.initiator.formats.overlay.opening import create_overlay
 from bassline.initiator.formats.qcow2.create import Layout, create_image
@@ -125,3 +125,29 @@ async def test_a_restore_is_noticed_whatever_has_flushed_the_volume(rig, by):
     rig.start()
     with pytest.raises(FencedError, match="restored"):
         await device.read(0, 1)
+
+
+@pytest.mark.parametrize("again", ["open", "remove"])
+@pytest.mark.parametrize("lost", ["close", "reply to open"])
+@simulated
+async def test_a_restarted_target_does_not_keep_a_volume_from_the_one_who_let_go(rig, lost, again):
+    opener = rig.initiator()
+    await rig.open("other", opener)
+    if lost == "close":
+        device = await rig.open(opener=opener)
+        rig.kill()
+        await device.abandon()
+    else:
+        rig.link.peer.hold()
+        opening = detach(rig.open(opener=opener))
+        await asyncio.sleep(1)
+        rig.kill()
+        rig.link.cut()
+        with pytest.raises(LinkError):
+            await opening
+    rig.start()
+    if again == "open":
+        assert await (await rig.open(opener=opener)).read(0, 4) == b"oooo"
+    else:
+        await opener.remove(source("disk"))
+        assert "disk" not in rig.pool.disks
