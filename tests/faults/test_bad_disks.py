@@ -122,8 +122,8 @@ def test_a_target_that_cannot_flush_at_shutdown_says_so(lab, disk):
     target = lab.target(env=disk.env)
     with Client(lab.export(target.uri("v"), "--cache", "none").uri) as client:
         client.write(0, b"precious")
-    disk.fail("v", "fdatasync", errno.EIO)
-    assert target.stop() == 1
+        disk.fail("v", "fdatasync", errno.EIO)
+        assert target.stop() == 1
     assert "8 bytes are at risk: cannot flush v" in target.log.splitlines()[-1]
 
 

@@ -139,7 +139,7 @@ class Lab(ExitStack):
         (folder := self.dir / f"disk{next(self._numbers)}").mkdir()
         if attempt("mount", "-t", "tmpfs", "-o", f"size={size}", "lab", folder).returncode:
             pytest.skip("needs the right to mount")
-        self.callback(run, "umount", folder)
+        self.callback(run, "umount", "--lazy", folder)  # a loop device lets go in its own time
         return folder
 
     def secret(self, content=None):

@@ -9,6 +9,7 @@ import pytest
 from bassline.initiator.containers.building import build_image
 from bassline.initiator.containers.extract import extract_image
 from bassline.initiator.containers.image.reader import DamagedError, FsImage
+from bassline.initiator.containers.image.verify import verify_image
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.source import parse_source
@@ -42,7 +43,7 @@ async def test_a_tree_goes_to_a_target_and_back_in_a_few_large_requests(lab):
     async with Opener(Settings(cache="none")) as opener:
         await build_image(opener, tree, volume)
         assert 0 < transfers() <= 20
-        for use in FsImage.verify, lambda image: extract_image(image, lab.dir / "out", quietly):
+        for use in verify_image, lambda image: extract_image(image, lab.dir / "out", quietly):
             before = transfers()
             async with await opener.open_uncached(volume, read_only=True) as device:
                 await use(image := await FsImage.open(device))
