@@ -3,19 +3,19 @@
 import asyncio
 from unittest.mock import patch
 
+from bassline.common.batch import Answer, Tags
 from bassline.common.disk.device import FileDevice
-from bassline.common.segments import Buffer, Segments
 from bassline.target.cli import main
 
 DELAY_MS = 10
-_read = FileDevice._read_segments
+_read = FileDevice.read_batch
 
 
-async def _read_late(self: FileDevice, segments: Segments) -> Buffer:
+async def _read_late(self: FileDevice, table: bytes, tags: Tags, answer: Answer) -> None:
     await asyncio.sleep(DELAY_MS / 1000)
-    return await _read(self, segments)
+    await _read(self, table, tags, answer)
 
 
 if __name__ == "__main__":
-    with patch.object(FileDevice, "_read_segments", _read_late):
+    with patch.object(FileDevice, "read_batch", _read_late):
         main()

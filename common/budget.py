@@ -19,10 +19,11 @@ class Budget:
     def contended(self) -> bool:
         return bool(self._queue)
 
-    def try_take(self, share: int) -> bool:
-        if self._queue or not self._fits(share):
+    def try_take(self, share: int, *, in_turn: bool = False) -> bool:
+        """`in_turn` is for the head of the queue."""
+        if (self._queue and not in_turn) or (self.used and self.used + share > self.limit):
             return False
-        self._count(share)
+        self.used += share
         return True
 
     async def take(self, share: int) -> None:
@@ -35,19 +36,11 @@ class Budget:
         return granted
 
     def give(self, share: int) -> None:
-        self._count(-share)
-        while self._queue and self._fits(self._queue[0][0]):
-            share, granted = self._queue.popleft()
-            self._count(share)
-            granted.set_result(None)
+        self.used -= share
+        while self._queue and self.try_take(self._queue[0][0], in_turn=True):
+            self._queue.popleft()[1].set_result(None)
 
     def refuse_queue(self, error: Exception) -> None:
         """Fails all who wait, when it is clear that nothing will be given back."""
         while self._queue:
             self._queue.popleft()[1].set_exception(error.with_traceback(None))
-
-    def _count(self, share: int) -> None:
-        self.used += share
-
-    def _fits(self, share: int) -> bool:
-        return self.used + share <= self.limit or not self.used

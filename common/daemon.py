@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from bassline.common.limits import MIB
+from bassline.common.polling import Poller
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,7 @@ def tune_process() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
         libc.mallopt(_M_TRIM_THRESHOLD, 128 * MIB)
         libc.mallopt(_M_ARENA_MAX, 2)
+    Poller.enabled = True
     # Requests make many short-lived objects and hardly any cycles.
     gc.freeze()
     gc.set_threshold(20_000)

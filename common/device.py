@@ -1,8 +1,9 @@
 """Device: the one interface of everything that holds bytes.
 
 A file, a remote volume and the cache are Devices, and a layer knows only the Devices under it.
-The public methods check bounds and rights once, for all of them, and drop empty requests. A
-subclass implements the underscored ones, and inherits a plain emulation of any that it leaves out.
+Reads and writes reach it one way, as batches: see batch.py. read(), write() and their kin only make
+a batch and wait for it. For the rest, the public methods check bounds and rights, and drop empty
+requests. A subclass implements the underscored ones, or inherits a plain emulation.
 
 The contract, which tests/contract holds every Device to:
 
@@ -26,11 +27,12 @@ from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple, Self
 
 from bassline.common import copies
+from bassline.common.batch import ONE, Answer, Tags, assemble, ignore, read_singly, write_singly
 from bassline.common.copies import Copies
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, DeniedError, InvalidError, UnsupportedError
-from bassline.common.limits import MAX_EXTENTS, MAX_VOLUME_SIZE, MIB
-from bassline.common.segments import Buffer, Segments, chunks
+from bassline.common.limits import GIB, MAX_EXTENTS, MAX_VOLUME_SIZE, MIB
+from bassline.common.segments import ENTRY, Buffer, Segments, chunks
 
 # The emulations work in pieces, so that their memory does not grow with the request.
 _PIECE = MIB
@@ -50,6 +52,9 @@ class Extent(NamedTuple):
 class Device(ABC):
     """A fixed number of bytes that can be read and written at any offset."""
 
+    is_cached_locally = False
+    """Whether this machine's kernel keeps what is read, and hands it over without a thread."""
+
     def __init__(self, name: str, size: int, *, read_only: bool) -> None:
         self.name = name
         self.size = size
@@ -68,46 +73,55 @@ class Device(ABC):
         A cache adds one for writes that it has found needless: the disk may have been replaced.
         """
 
+    @abstractmethod
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        """Any number of reads. It refuses a closed device, and what is out of bounds."""
+
+    @abstractmethod
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        """Any number of writes. It refuses a read-only device too.
+
+        `last` is a hint that a flush comes next, which a device may then do in the same step.
+        """
+
     async def read(self, offset: int, length: int) -> Buffer:
         """Exactly `length` bytes from `offset`."""
-        if self.closed or not 0 <= offset <= offset + length <= self.size:  # saves a call a layer
-            self._check(offset, length)
-        return await self._read(offset, length) if length else b""
-
-    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
-        """Fills `into` if that takes no waiting. It never raises: read() says what is wrong.
-
-        After False, `into` may hold anything.
-        """
-        return False
-
-    @property
-    def may_read_now(self) -> bool:
-        """Whether read_now() is ever worth trying."""
-        return type(self).read_now is not Device.read_now
+        self._check(offset, length)
+        if not 0 < length <= GIB:
+            return await self.read_segments(Segments.of(chunks(offset, length, GIB)))
+        answers: dict[Tags, Buffer] = {}
+        await self.read_batch(ENTRY.pack(offset, length), ONE, answers.__setitem__)
+        return answers.popitem()[1]
 
     async def write(self, offset: int, data: Buffer) -> None:
         """Stores `data` at `offset`. It is durable after the next flush."""
-        if self.closed or self.read_only or not 0 <= offset <= self.size - len(data):
-            self._check(offset, len(data), changing=True)
-        if data:
-            await self._write(offset, data)
+        self._check(offset, len(data), changing=True)
+        if len(data) > GIB:
+            await self.write_segments(Segments.spanning(offset, len(data)), data)
+        elif data:
+            await self.write_batch(ENTRY.pack(offset, len(data)), data, ONE, ignore)
 
     async def read_segments(self, segments: Segments) -> Buffer:
         """The bytes of many ranges, end to end."""
         self._check(0, segments.end)
-        return await self._read_segments(segments) if segments.total else b""
+        answers: dict[Tags, Buffer] = {}
+        if segments.total:
+            await self.read_batch(segments.table, range(len(segments)), answers.__setitem__)
+        return assemble(segments.table, answers)
 
     async def write_segments(self, segments: Segments, data: Buffer, *, last: bool = False) -> None:
-        """Many writes at once. The segments must ascend and not overlap.
-
-        `last` is a hint that a flush comes next, which a device may then do in the same step.
-        """
+        """Many writes at once. The segments must ascend and not overlap."""
         self._check(segments.start, segments.end - segments.start, changing=True)
         if not segments.ascending or segments.total != len(data):
             raise InvalidError("segments must ascend, not overlap, and add up to their data")
         if data:
-            await (self._write_last if last else self._write_segments)(segments, data)
+            await self.write_batch(segments.table, data, range(len(segments)), ignore, last)
+
+    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
+        """Declines, as it always has for a device from the public API. Use read()."""
+        return False
 
     async def zero(
         self, offset: int, length: int, *, allocate: bool = False, fast: bool = False
@@ -154,7 +168,8 @@ class Device(ABC):
 
     async def flush(self) -> None:
         """Makes every change that has returned durable."""
-        self._check(0, 0)
+        if self.closed:
+            self._check(0, 0)
         if not self.read_only:
             await self._flush()
 
@@ -243,36 +258,16 @@ class Device(ABC):
     # What a subclass provides. Ranges are in bounds and not empty.
 
     @abstractmethod
-    async def _read(self, offset: int, length: int) -> Buffer: ...
-
-    @abstractmethod
-    async def _write(self, offset: int, data: Buffer) -> None: ...
-
-    @abstractmethod
     async def _flush(self) -> None: ...
 
     @abstractmethod
     async def _release(self) -> None: ...
 
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        async def read_into(offset: int, part: memoryview) -> None:
-            part[:] = await self._read(offset, len(part))
-
-        data = bytearray(segments.total)
-        await run_all((read_into(*part) for part in segments.with_data(data)), _PIECES_AT_ONCE)
-        return data
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        await run_all((self._write(*part) for part in segments.with_data(data)), _PIECES_AT_ONCE)
-
-    async def _write_last(self, segments: Segments, data: Buffer) -> None:
-        await self._write_segments(segments, data)
-
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         if fast:
             raise UnsupportedError(f"{self.name} cannot zero faster than it writes")
         zeros = memoryview(bytes(min(length, _PIECE)))
-        writes = (self._write(at, zeros[:size]) for at, size in chunks(offset, length, _PIECE))
+        writes = (self.write(at, zeros[:size]) for at, size in chunks(offset, length, _PIECE))
         await run_all(writes, _PIECES_AT_ONCE)
 
     async def _trim(self, offset: int, length: int) -> None:
@@ -280,7 +275,7 @@ class Device(ABC):
 
     async def _copy_ranges(self, source: "Device", ranges: Copies) -> None:
         async def move(places: Segments, destinations: Segments) -> None:
-            await self._write_segments(destinations, await source.read_segments(places))
+            await self.write_segments(destinations, await source.read_segments(places))
 
         singles, tables = copies.by_length(ranges)
         for copy in singles:
@@ -306,7 +301,7 @@ class Device(ABC):
         if bytes(length).startswith(data):  # all zeros, at the speed of memcmp
             await self._zero(offset, length, False, False)
         else:
-            await self._write(offset, data)
+            await self.write(offset, data)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         return [Extent(offset, length, hole=False)]
@@ -327,3 +322,35 @@ class Device(ABC):
                 f"{length} bytes at offset {offset} lie outside {self.name}, "
                 f"which has {self.size} bytes"
             )
+
+    def _check_batch(self, table: bytes, *, changing: bool = False) -> Segments:
+        segments = Segments(table)
+        if self.closed or segments.end > self.size or (changing and self.read_only):
+            self._check(segments.start, segments.end - segments.start, changing=changing)
+        return segments
+
+
+class SimpleDevice(Device):
+    """The base of a Device that has nothing to gain from batches, and takes a range at a time."""
+
+    @abstractmethod
+    async def _read(self, offset: int, length: int) -> Buffer: ...
+
+    async def _write(self, offset: int, data: Buffer) -> None:
+        raise DeniedError(f"{self.name} is read-only")
+
+    async def _flush(self) -> None:
+        return
+
+    async def _release(self) -> None:
+        return
+
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        self._check_batch(table)
+        await read_singly(self._read, table, tags, answer, _PIECES_AT_ONCE)
+
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        self._check_batch(table, changing=True)
+        await write_singly(self._write, table, data, tags, answer, _PIECES_AT_ONCE)

@@ -11,11 +11,12 @@ Code that runs this way, which is every Device method, lives by two rules:
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
+Args = TypeVarTuple("Args")
 Job = Coroutine[Any, Any, T]
 
 
@@ -31,6 +32,11 @@ def launch(job: Job[object], _woken_by: object = None) -> bool:
         future._asyncio_future_blocking = False  # what a Task does when it takes a future
         future.add_done_callback(partial(launch, job))
     return False
+
+
+def launch_soon(function: Callable[[*Args], Job[object]], *args: *Args) -> None:
+    """Launches a job at the end of this turn of the loop."""
+    asyncio.get_running_loop().call_soon(lambda: launch(function(*args)))
 
 
 def detach(job: Job[T]) -> asyncio.Future[T]:
@@ -59,16 +65,37 @@ async def run_all(jobs: Iterable[Awaitable[object]], width: int) -> None:
     """
     queue = iter(jobs)
     errors: list[Exception] = []
+    workers, idle = 0, Waiters()
 
     async def work() -> None:
+        nonlocal workers
+        workers += 1
         try:
             while not errors and (job := next(queue, None)) is not None:
                 await job
         except Exception as error:
             errors.append(error)
+        workers -= 1
+        if not workers:
+            idle.wake()
 
-    for worker in [detach(work()) for _ in range(width)]:
-        await worker
+    for _ in range(width):
+        if launch(work()):  # it has found nothing more to start
+            break
+    if workers:
+        await idle.wait()
+    if errors:
+        raise errors[0]
+
+
+async def together(jobs: Sequence[Job[None]]) -> None:
+    """Runs every job at once. When all have ended, it raises the first one's failure."""
+    errors = []
+    for outcome in [detach(job) for job in jobs]:
+        try:
+            await outcome
+        except Exception as error:
+            errors.append(error)
     if errors:
         raise errors[0]
 
@@ -77,17 +104,17 @@ class Waiters:
     """Callers who wait for the same news, and are woken in the order they came."""
 
     def __init__(self) -> None:
-        self._futures: list[asyncio.Future[None]] = []
+        self.futures: list[asyncio.Future[None]] = []
 
     def __bool__(self) -> bool:
-        return bool(self._futures)
+        return bool(self.futures)
 
     def wait(self) -> asyncio.Future[None]:
-        self._futures.append(future := asyncio.get_running_loop().create_future())
+        self.futures.append(future := asyncio.get_running_loop().create_future())
         return future
 
     def wake(self, error: Exception | None = None) -> None:
-        futures, self._futures = self._futures, []
+        futures, self.futures = self.futures, []
         for future in futures:
             if future.done():
                 continue
@@ -105,21 +132,38 @@ class Rounds:
         self._next = Waiters()
         self.running = False
 
-    async def join(self) -> None:
-        """Returns after a run that began after this call, or raises what that run raised."""
-        outcome = self._next.wait()
-        if not self.running:
-            self.running = True
-            launch(self._run())
-        await outcome
+    async def join(self, job: Callable[[], Job[None]] | None = None) -> None:
+        """Returns after a run that began after this call, or raises what that run raised.
 
-    async def _run(self) -> None:
+        While none is running, `job` can take the usual one's place.
+        """
+        if self.running:
+            await self._next.wait()
+            return
+        self.running = True
+        if asyncio.current_task() is not None:  # it can be cancelled, and a run must not be
+            outcome = self._next.wait()
+            launch(self._run(job or self._job))
+            await outcome
+            return
+        try:
+            await (job or self._job)()
+        except Exception:
+            launch(self._run(self._job))
+            raise
+        if self._next.futures:
+            launch(self._run(self._job))
+        else:
+            self.running = False
+
+    async def _run(self, job: Callable[[], Job[None]]) -> None:
         while self._next:
             waiters, self._next = self._next, Waiters()
             try:
-                await self._job()
+                await job()
             except Exception as error:
                 waiters.wake(error)
             else:
                 waiters.wake()
+            job = self._job
         self.running = False

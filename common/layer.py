@@ -2,11 +2,12 @@
 
 from typing import TypeVar
 
+from bassline.common.batch import Answer, Tags, ignore
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job
 from bassline.common.errors import BasslineError
-from bassline.common.segments import Buffer, Segments
+from bassline.common.segments import Buffer
 
 T = TypeVar("T")
 
@@ -45,17 +46,16 @@ class Layer(Device):
     def figures(self) -> Figures:
         return self.lower.figures()
 
-    async def _read(self, offset: int, length: int) -> Buffer:
-        return await self._pass(self.lower.read(offset, length))
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        self._check_batch(table)
+        await self._pass(self.lower.read_batch(table, tags, answer))
 
-    async def _write(self, offset: int, data: Buffer) -> None:
-        await self._pass(self.lower.write(offset, data), changing=True)
-
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        return await self._pass(self.lower.read_segments(segments))
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        await self._pass(self.lower.write_segments(segments, data), changing=True)
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        self._check_batch(table, changing=True)
+        await self._pass(self.lower.write_batch(table, data, tags, ignore, last), changing=True)
+        answer(tags, b"")
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         request = self.lower.zero(offset, length, allocate=allocate, fast=fast)

@@ -1,10 +1,13 @@
 """The socket end of both protocols: parse all that has come, then send all replies at once."""
 
 import asyncio
+import math
 import socket
 import ssl
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
+from time import perf_counter_ns
 from typing import cast
 
 from bassline.common.address import Address
@@ -12,6 +15,7 @@ from bassline.common.encryption import TlsSession
 from bassline.common.errors import LinkError, reason
 from bassline.common.inbox import Inbox
 from bassline.common.limits import KIB, LINGER_SECONDS
+from bassline.common.polling import Poller
 from bassline.common.segments import Buffer
 
 # Output is handed to the socket early once there is this much, so that a full socket is noticed
@@ -31,6 +35,13 @@ class Stream(asyncio.BufferedProtocol, ABC):
         self.congested = False
         """The peer is not reading as fast as we send."""
         self.heard_at = self.loop.time()
+        self.stale_after = math.inf
+        """Bytes that follow so many seconds of silence are no sign of life: they may be old."""
+        self.on_read: Callable[[int], None] | None = None
+        """Hears how many bytes each read from the socket has brought, before they are parsed."""
+        self.read_limit = 0
+        """The most that the next read may bring, unless it is 0."""
+        self.poller = Poller()
         self.bytes_received = self.bytes_sent = 0
         self._outbox: list[Buffer] = []
         self._outbox_size = self._taken = 0
@@ -52,34 +63,41 @@ class Stream(asyncio.BufferedProtocol, ABC):
     def secured(self, peer_name: str | None) -> None:
         """Called when the handshake of start_tls() is over, with the name that it has certified."""
 
+    def lacking(self, count: int) -> None:
+        """Called when all that has come is read, and a large payload needs `count` bytes more."""
+
     def economise(self, size: int) -> None:
         """Trades some speed for buffers of about `size` bytes. Call it before anything is read."""
         self.inbox, self._batch = Inbox(size), size
         self.transport.set_write_buffer_limits(size)
 
-    def send(self, *parts: Buffer) -> None:
-        """Queues bytes, which must not change afterwards, for the end of this loop turn."""
+    def send(self, *parts: Buffer, now: bool = False, lone: bool = False) -> None:
+        """Queues bytes, which must not change afterwards, for the end of this loop turn.
+
+        A `lone` message is the only one under way: it goes now, and the peer's is the next thing.
+        """
         self._outbox += parts
-        for part in parts:
-            self._outbox_size += len(part)
-        if self._outbox_size >= self._batch:
-            self.push()
-        elif not (self._parsing or self._send_due):
-            self._send_due = True
-            self.loop.call_soon(self.push)
+        size = self._outbox_size = self._outbox_size + sum(map(len, parts))
+        if not (now or lone or size >= self._batch):
+            if not (self._parsing or self._send_due):
+                self._send_due = True
+                self.loop.call_soon(self.push)
+            return
+        outbox, self._outbox, self._outbox_size = self._outbox, [], 0
+        if outbox and self.failure is None and not self.transport.is_closing():
+            self.bytes_sent += size
+            if self._tls is None:
+                self.transport.writelines(outbox)
+            else:
+                self._tls.queue(outbox, size)
+                self._encrypt(self._tls)
+            if lone:
+                self.poller.expect()
 
     def push(self) -> None:
         """Hands what is queued to the socket now."""
-        parts, self._outbox = self._outbox, []
-        size, self._outbox_size = self._outbox_size, 0
         self._send_due = False
-        if parts and self.failure is None and not self.transport.is_closing():
-            self.bytes_sent += size
-            if self._tls is None:
-                self.transport.writelines(parts)
-            else:
-                self._tls.queue(parts, size)
-                self._encrypt(self._tls)
+        self.send(now=True)
 
     def start_tls(self, context: ssl.SSLContext) -> None:
         """Goes on as a TLS server. What was sent so far goes out in the clear."""
@@ -118,23 +136,7 @@ class Stream(asyncio.BufferedProtocol, ABC):
 
     def proceed(self) -> None:
         """Parses what is waiting, and reads on if the parser can take more."""
-        if self._parsing or self.failure is not None or self._said_goodbye:
-            return
-        self._parsing = True
-        try:
-            hungry = self.parse() if self._tls is None else self._parse_decrypted(self._tls)
-            self.push()
-        except LinkError as error:
-            self.abort(error)
-            return
-        finally:
-            self._parsing = False
-        if hungry != self.reading and self.failure is None and not self.transport.is_closing():
-            self.reading = hungry or self._said_goodbye
-            if self.reading:
-                self.transport.resume_reading()
-            else:
-                self.transport.pause_reading()
+        self.buffer_updated(0)
 
     @property
     def bytes_taken(self) -> int:
@@ -195,17 +197,57 @@ class Stream(asyncio.BufferedProtocol, ABC):
         self._end(LinkError(why))
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self.inbox.space() if self._tls is None else self._tls.space
+        inbox = self.inbox
+        if self._tls is not None:
+            space = self._tls.space
+        elif inbox.start == inbox.end and inbox.payload is None:
+            space, inbox.start, inbox.end = inbox.view, 0, 0
+        else:
+            space = inbox.space()
+        return space[: self.read_limit] if self.read_limit else space
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.heard_at = self.loop.time()
-        if self._tls is None:
-            self.bytes_received += nbytes
-            if self.failure is None and self.inbox.received(nbytes):
-                self.proceed()
-        elif self.failure is None and self._linger is None:
-            self._tls.received(nbytes)
-            self.proceed()
+        inbox, tls = self.inbox, self._tls
+        if nbytes:
+            self.poller.heard_ns = perf_counter_ns()
+            if (now := self.loop.time()) - self.heard_at > self.stale_after:
+                self.abort(LinkError(f"nothing was heard for {self.stale_after:g} s"))
+            self.heard_at = now
+            if self.on_read is not None:
+                self.on_read(nbytes)
+            if tls is not None:
+                if self.failure is not None or self._linger is not None:
+                    return
+                tls.received(nbytes)
+            else:
+                self.bytes_received += nbytes
+                if inbox.payload is None:
+                    inbox.end += nbytes
+                elif not inbox.received(nbytes):
+                    self.lacking(inbox.lacking)
+                    return
+        if self.failure is not None:
+            inbox.clear()
+        if self._parsing or self.failure is not None or self._said_goodbye:
+            return
+        self._parsing = True
+        try:
+            hungry = self.parse() if tls is None else self._parse_decrypted(tls)
+            if self._outbox:
+                self.send(now=True)
+        except LinkError as error:
+            self.abort(error)
+            return
+        finally:
+            self._parsing = False
+        if inbox.payload is not None:
+            self.lacking(inbox.lacking)
+        if hungry != self.reading and self.failure is None and not self.transport.is_closing():
+            self.reading = hungry or self._said_goodbye
+            if self.reading:
+                self.transport.resume_reading()
+            else:
+                self.transport.pause_reading()
 
     def pause_writing(self) -> None:
         self.congested = True

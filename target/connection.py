@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 from bassline.common.eager import detach, launch
 from bassline.common.errors import BasslineError, BusyError, LinkError, ProtocolError
-from bassline.common.limits import MAX_CONNECTIONS, SPARE_SOCKETS, TARGET_PATIENCE
-from bassline.common.wire.frames import Frame, Op, error_reply
+from bassline.common.limits import MAX_CONNECTIONS, MAX_FRAME_DATA, SPARE_SOCKETS, TARGET_PATIENCE
+from bassline.common.wire.frames import EXPANDING, Frame, Op, error_reply
 from bassline.common.wire.link import Link
 from bassline.target.access import Access
 from bassline.target.leases import Leases
 from bassline.target.login import Login
-from bassline.target.requests import Requests
+from bassline.target.requests import Requests, refuse_unknown
 
 log = logging.getLogger(__name__)
 
@@ -83,8 +83,17 @@ class Connection(Link):
             self._refuse(BusyError(f"the target has its limit of {MAX_CONNECTIONS} connections"), 0)
 
     def parse(self) -> bool:
-        while self.failure is None and not self.congested and self._within_window():
-            if (frame := self.codec.decode(self.inbox)) is None:
+        """An initiator that keeps to the window is always read, and so are its keep-alives."""
+        inbox = self.inbox
+        while self.failure is None and not self.congested:
+            if (
+                self._in_flight > self.terms.window_requests
+                or self._weight > self.terms.window_bytes
+            ):
+                break
+            if inbox.start == inbox.end and inbox.payload is None:
+                return True
+            if (frame := self.codec.decode(inbox)) is None:
                 return True
             if self._requests is None:
                 self._log_in(frame)
@@ -98,11 +107,6 @@ class Connection(Link):
             else:
                 launch(self._serve(self._requests, frame))
         return False
-
-    def _within_window(self) -> bool:
-        """An initiator that keeps to the window is always read, and so are its keep-alives."""
-        terms = self.terms
-        return self._in_flight <= terms.window_requests and self._weight <= terms.window_bytes
 
     def _log_in(self, frame: Frame) -> None:
         try:
@@ -121,21 +125,25 @@ class Connection(Link):
         self.finish(LinkError(f"refused: {error}"))
 
     async def _serve(self, requests: Requests, frame: Frame) -> None:
-        weight = frame.weight
+        op, _, _, length, payload, _, _, tag = frame
+        weight = len(payload) + (min(length, MAX_FRAME_DATA) if op in EXPANDING else 0)
         self._in_flight += 1
         self._weight += weight
         try:
-            reply = await requests.answer(frame)
+            reply = await requests.handlers.get(op, refuse_unknown)(frame)
         except LinkError as error:
             self.abort(error)
             return
+        except BasslineError as error:
+            reply = error_reply(error)
         except Exception:
             self.abort(LinkError("the target has a bug"))  # rather than never answer
             raise
-        self.send_frame(reply, frame.tag)
         self._in_flight -= 1
         self._weight -= weight
-        self._target.requests[frame.op] += 1
+        lone = not self._in_flight and self.inbox.start == self.inbox.end
+        self.send_frame(reply, tag, lone=lone)
+        self._target.requests[op] += 1
         if reply.status:
             self._target.counts["failed_requests"] += 1
         if self._logout_tag is not None:

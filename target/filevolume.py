@@ -20,9 +20,9 @@ class _PoolFile(FileDevice):
         super().__init__(file, watch)
         self._record = record
 
-    async def _sync(self) -> None:
+    async def _flush(self) -> None:
         """A record that found no room takes the first that there is."""
-        await super()._sync()
+        await super()._flush()
         if self._record.is_pending:
             with suppress(BasslineError):
                 await blocking(f"record the writer of {self.name}", self._record.store_pending)

@@ -2,14 +2,15 @@
 
 import logging
 import struct
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 
+from bassline.common.batch import ONE, ignore
+from bassline.common.eager import Job
 from bassline.common.errors import (
     AlteredError,
     BasslineError,
     InvalidError,
     StorageError,
-    UnsupportedError,
 )
 from bassline.common.limits import (
     MAX_COPY,
@@ -33,28 +34,42 @@ log = logging.getLogger(__name__)
 DONE = Frame(Op.REPLY)
 
 
-class Operations:
-    def __init__(self, lease: Callable[[int], Lease]) -> None:
-        """`lease` gives a handle's lease, or raises."""
-        self._lease = lease
-        self.multiread = MultiReader(lease)
+Handler = Callable[[Frame], Awaitable[Frame]]
 
-    async def answer(self, frame: Frame) -> Frame:
-        if frame.op == Op.READ_ACROSS:
-            return await self._read_across(frame)
-        if frame.op not in _QUERIES and frame.op not in _CHANGES:
-            raise UnsupportedError(f"the target does not know request {frame.op:#x}")
-        with (lease := self._lease(frame.handle)):
+
+class Operations:
+    def __init__(self, leases: Mapping[int, Lease]) -> None:
+        """`leases` is by handle, and raises for one that is not open."""
+        self._leases = leases
+        self.multiread = MultiReader(leases.__getitem__)
+        self.handlers: dict[int, Handler] = {
+            **dict.fromkeys((Op.READ, Op.READ_SEGMENTS, Op.EXTENTS), self._query),
+            **dict.fromkeys((*_CHANGES, Op.FLUSH), self._change),
+            Op.READ_ACROSS: self._read_across,
+        }
+
+    async def _query(self, frame: Frame) -> Frame:
+        op, handle, offset, length, payload, _, _, _ = frame
+        with (lease := self._leases[handle]):
             try:
-                if (query := _QUERIES.get(frame.op)) is None:
-                    return await self._change(lease, frame)
-                reply = await query(self, lease, frame)
+                if op == Op.EXTENTS:
+                    (limit,) = _unpack(EXTENT_LIMIT, frame)
+                    extents = await lease.device.extents(offset, length, limit)
+                    data: Buffer = messages.encode_extents(extents)
+                elif length > MAX_FRAME_DATA:
+                    raise _too_many(length, MAX_FRAME_DATA, "bytes in a read")
+                elif op == Op.READ:
+                    data = await lease.device.read(offset, length)
+                elif (segments := _segments(payload)).total == length:
+                    data = await lease.device.read_segments(segments)
+                else:
+                    raise InvalidError("the segments do not add up to the length of the read")
             except AlteredError as error:
                 return error_reply(error, Flag.FINAL)
-            if lease.writable and frame.op != Op.FLUSH and (loss := lease.volume.loss()):
+            if lease.writable and (loss := lease.volume.loss()):
                 log.error("%s", loss)
                 return error_reply(loss, Flag.LOST)
-            return reply
+            return Frame(Op.REPLY, payload=data)
 
     async def _read_across(self, frame: Frame) -> Frame:
         _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")
@@ -62,63 +77,52 @@ class Operations:
         _require_at_most(count, MAX_SEGMENTS, "segments in a request")
         return Frame(Op.REPLY, payload=await self.multiread.read(frame.payload, frame.length))
 
-    async def _read(self, lease: Lease, frame: Frame) -> Frame:
-        _require_at_most(frame.length, MAX_FRAME_DATA, "bytes in a read")
-        return Frame(Op.REPLY, payload=await lease.device.read(frame.offset, frame.length))
+    async def _change(self, frame: Frame) -> Frame:
+        """Makes a change, a flush, or with FUA both."""
+        with (lease := self._leases[frame.handle]):
+            volume, refusal = lease.volume, None
+            try:
+                if frame.op != Op.FLUSH:
+                    await _CHANGES[frame.op](self, lease, frame)
+                    if not frame.flags & Flag.FUA:
+                        return Frame(Op.REPLY, offset=volume.modified_ns) if volume.prompt else DONE
+            except AlteredError as error:
+                return error_reply(error, Flag.FINAL)
+            except StorageError as error:
+                # Part of it may have landed, and will not be sent again. Make that part durable,
+                # so that nobody reads bytes that a power loss could take back.
+                log.error("%s", refusal := error)
+            try:
+                await lease.device.flush()
+            except AlteredError as error:
+                return error_reply(error, Flag.FINAL)
+            except BasslineError as error:
+                log.error("%s", error)
+                return error_reply(refusal or error, Flag.LOST)
+            if refusal is not None:
+                failed = refusal.failed if frame.flags & Flag.ITEMISE else None
+                return error_reply(refusal, failed=failed or b"")
+            return Frame(Op.REPLY, offset=max(volume.modified_ns, 0), length=volume.written)
 
-    async def _read_segments(self, lease: Lease, frame: Frame) -> Frame:
-        segments = _segments(frame.payload)
-        if segments.total != frame.length:
-            raise InvalidError("the segments do not add up to the length of the read")
-        return Frame(Op.REPLY, payload=await lease.device.read_segments(segments))
-
-    async def _extents(self, lease: Lease, frame: Frame) -> Frame:
-        (limit,) = _unpack(EXTENT_LIMIT, frame)
-        extents = await lease.device.extents(frame.offset, frame.length, limit)
-        return Frame(Op.REPLY, payload=messages.encode_extents(extents))
-
-    async def _flush(self, lease: Lease, frame: Frame) -> Frame:
-        try:
-            await lease.device.flush()
-        except AlteredError:
-            raise
-        except BasslineError as error:
-            log.error("%s", error)
-            return error_reply(error, Flag.LOST)
-        return Frame(Op.REPLY, offset=max(lease.volume.modified_ns, 0), length=lease.volume.written)
-
-    async def _change(self, lease: Lease, frame: Frame) -> Frame:
-        try:
-            await _CHANGES[frame.op](self, lease, frame)
-        except StorageError as error:
-            # Part of it may have landed, and will not be sent again. Make that part durable, so
-            # that nobody reads bytes that a power loss could take back.
-            log.error("%s", error)
-            if (await self._flush(lease, frame)).status:
-                return error_reply(error, Flag.LOST)
-            failed = error.failed if frame.flags & Flag.ITEMISE else None
-            return error_reply(error, failed=failed or b"")
-        if frame.flags & Flag.FUA:
-            return await self._flush(lease, frame)
-        return Frame(Op.REPLY, offset=lease.volume.modified_ns) if lease.volume.prompt else DONE
-
-    async def _write(self, lease: Lease, frame: Frame) -> None:
-        _require_at_most(len(frame.payload), MAX_FRAME_DATA, "bytes in a write")
-        await lease.device.write(frame.offset, frame.payload)
-
-    async def _write_segments(self, lease: Lease, frame: Frame) -> None:
-        payload = memoryview(frame.payload)
-        if frame.length > len(payload):
+    def _write(self, lease: Lease, frame: Frame) -> Job[None]:
+        """The three forms of a write. With FUA the store may write and sync in one step."""
+        op, _, offset, length, data, flags, _, _ = frame
+        if op == Op.WRITE:
+            _require_at_most(len(data), MAX_FRAME_DATA, "bytes in a write")
+            if not data or offset + len(data) > lease.device.size:
+                return lease.device.write(offset, data)  # which only checks it
+            table = ENTRY.pack(offset, len(data))
+            return lease.device.write_batch(table, data, ONE, ignore, bool(flags & Flag.FUA))
+        payload = memoryview(data)
+        if op == Op.WRITE_SPARSE:
+            if (segments := _segments(payload[:offset])).total != length:
+                raise InvalidError("the segments do not add up to the length of the write")
+            data = sparse.unpack(payload[offset:], length)
+        elif (split := len(payload) - length) >= 0:
+            segments, data = _segments(payload[:split]), payload[split:]
+        else:
             raise InvalidError("a write is shorter than the length that it gives")
-        split = len(payload) - frame.length
-        await lease.device.write_segments(_segments(payload[:split]), payload[split:])
-
-    async def _write_sparse(self, lease: Lease, frame: Frame) -> None:
-        payload = memoryview(frame.payload)
-        if (segments := _segments(payload[: frame.offset])).total != frame.length:
-            raise InvalidError("the segments do not add up to the length of the write")
-        data = sparse.unpack(payload[frame.offset :], frame.length)
-        await lease.device.write_segments(segments, data)
+        return lease.device.write_segments(segments, data, last=bool(flags & Flag.FUA))
 
     async def _zero(self, lease: Lease, frame: Frame) -> None:
         allocate, fast = bool(frame.flags & Flag.ALLOCATE), bool(frame.flags & Flag.FAST)
@@ -130,7 +134,7 @@ class Operations:
     async def _copy(self, lease: Lease, frame: Frame) -> None:
         _require_at_most(frame.length, MAX_COPY, "bytes in a copy")
         handle, source_offset = _unpack(COPY_SOURCE, frame)
-        with (source := self._lease(handle)):
+        with (source := self._leases[handle]):
             await lease.device.copy_from(source.device, source_offset, frame.offset, frame.length)
 
     async def _copy_ranges(self, lease: Lease, frame: Frame) -> None:
@@ -140,23 +144,17 @@ class Operations:
         ranges = [] if ragged else list(COPY_RANGE.iter_unpack(frame.payload))
         if ragged or sum(length for _, _, length in ranges) != frame.length:
             raise InvalidError("the ranges do not add up to the length of the copy")
-        with (source := self._lease(frame.offset)):
+        with (source := self._leases[frame.offset]):
             await lease.device.copy_ranges(source.device, ranges)
 
     async def _resize(self, lease: Lease, frame: Frame) -> None:
         await lease.device.resize(frame.length)
 
 
-_QUERIES: dict[int, Callable[[Operations, Lease, Frame], Awaitable[Frame]]] = {
-    Op.READ: Operations._read,
-    Op.READ_SEGMENTS: Operations._read_segments,
-    Op.EXTENTS: Operations._extents,
-    Op.FLUSH: Operations._flush,
-}
 _CHANGES: dict[int, Callable[[Operations, Lease, Frame], Awaitable[None]]] = {
     Op.WRITE: Operations._write,
-    Op.WRITE_SEGMENTS: Operations._write_segments,
-    Op.WRITE_SPARSE: Operations._write_sparse,
+    Op.WRITE_SEGMENTS: Operations._write,
+    Op.WRITE_SPARSE: Operations._write,
     Op.ZERO: Operations._zero,
     Op.TRIM: Operations._trim,
     Op.COPY: Operations._copy,
@@ -180,4 +178,8 @@ def _segments(table: Buffer) -> Segments:
 
 def _require_at_most(amount: int, limit: int, what: str) -> None:
     if amount > limit:
-        raise InvalidError(f"there can be {limit} {what}, not {amount}")
+        raise _too_many(amount, limit, what)
+
+
+def _too_many(amount: int, limit: int, what: str) -> InvalidError:
+    return InvalidError(f"there can be {limit} {what}, not {amount}")

@@ -2,17 +2,15 @@
 
 import logging
 from bisect import bisect_right
-from collections.abc import Awaitable, Callable
 from heapq import heappop, heappush
 
 from bassline.common.eager import launch
 from bassline.common.errors import (
     AlteredError,
-    BasslineError,
     BusyError,
     InvalidError,
-    LinkError,
     ProtocolError,
+    UnsupportedError,
 )
 from bassline.common.identity import Identity
 from bassline.common.limits import (
@@ -27,7 +25,7 @@ from bassline.common.wire.messages import (
 )
 from bassline.target.access import Grant
 from bassline.target.leases import Holder, Lease, Leases
-from bassline.target.operations import DONE, Operations
+from bassline.target.operations import DONE, Handler, Operations
 from bassline.target.store import OpenRequest, Resumption, VolumeInfo
 
 log = logging.getLogger(__name__)
@@ -37,37 +35,36 @@ _LIST_PAGE = 100
 _HOLDERS_SHOWN = 8
 
 
+class _Handles(dict[int, Lease]):
+    def __missing__(self, handle: int) -> Lease:
+        raise InvalidError(f"handle {handle} is not open")
+
+
 class Requests:
     """One connection's open volumes, and the work that it asks for."""
 
     def __init__(self, leases: Leases, holder: Holder, grant: Grant) -> None:
         self._leases, self._holder, self._grant = leases, holder, grant
-        self._open: dict[int, Lease] = {}
+        self._open = _Handles()
         self._free: list[int] = []
         """A heap of the handles that have been closed."""
-        self._operations = Operations(self._lease)
+        self._operations = Operations(self._open)
         self._opening = 0
         self._listing: list[VolumeInfo] = []
-
-    async def answer(self, frame: Frame) -> Frame:
-        """Carries a request out. It raises only what must end the connection."""
-        try:
-            if (handler := _ON_POOL.get(frame.op)) is not None:
-                return await handler(self, frame)
-            return await self._operations.answer(frame)
-        except LinkError:
-            raise
-        except BasslineError as error:
-            return error_reply(error)
+        self.handlers: dict[int, Handler] = {
+            Op.LIST: self._list,
+            Op.INFO: self._info,
+            Op.CREATE: self._create,
+            Op.REMOVE: self._remove,
+            Op.OPEN: self._open_volume,
+            Op.CLOSE: self._close,
+            Op.SWAP: self._swap,
+            **self._operations.handlers,
+        }
 
     def release_all(self) -> None:
         while self._open:
             launch(self._leases.release(self._open.popitem()[1]))
-
-    def _lease(self, handle: int) -> Lease:
-        if (lease := self._open.get(handle)) is None:
-            raise InvalidError(f"handle {handle} is not open")
-        return lease
 
     def _volume_name(self, message: Message, *, writing: bool, key: str = "name") -> str:
         self._grant.require(name := check_volume_name(message.need(key, str)), writing=writing)
@@ -159,7 +156,7 @@ class Requests:
         return OpenRequest(name, writable, _token(message, "lease"), force, resume)
 
     async def _close(self, frame: Frame) -> Frame:
-        lease = self._lease(frame.handle)
+        lease = self._open[frame.handle]
         del self._open[frame.handle]
         heappush(self._free, frame.handle)
         error = await self._leases.release(lease)
@@ -168,15 +165,8 @@ class Requests:
         return error_reply(error, Flag.FINAL if isinstance(error, AlteredError) else Flag.LOST)
 
 
-_ON_POOL: dict[int, Callable[[Requests, Frame], Awaitable[Frame]]] = {
-    Op.LIST: Requests._list,
-    Op.INFO: Requests._info,
-    Op.CREATE: Requests._create,
-    Op.REMOVE: Requests._remove,
-    Op.OPEN: Requests._open_volume,
-    Op.CLOSE: Requests._close,
-    Op.SWAP: Requests._swap,
-}
+async def refuse_unknown(frame: Frame) -> Frame:
+    raise UnsupportedError(f"the target does not know request {frame.op:#x}")
 
 
 def _json(**fields: object) -> Frame:

@@ -1,6 +1,5 @@
 """A file or block device as a Device: one thread hop for each batch of disk work."""
 
-import asyncio
 import errno
 import os
 from collections.abc import Callable, Iterator
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Self, TypeVar, TypeVarTuple
 
 from bassline.common import copies
+from bassline.common.batch import Answer, Tags, write_singly
+from bassline.common.budget import Budget
 from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
@@ -17,11 +18,10 @@ from bassline.common.disk.file import File
 from bassline.common.disk.lookups import look_up
 from bassline.common.disk.paths import path_descriptor
 from bassline.common.disk.salvage import write_what_fits
-from bassline.common.disk.threads import blocking
+from bassline.common.disk.threads import blocking, explain, submit
 from bassline.common.disk.watch import Watch
-from bassline.common.eager import Job, Rounds, Waiters
+from bassline.common.eager import Rounds, Waiters, run_all
 from bassline.common.errors import (
-    AlteredError,
     BasslineError,
     InvalidError,
     NoSpaceError,
@@ -30,7 +30,7 @@ from bassline.common.errors import (
 )
 from bassline.common.limits import MAX_FRAME_DATA, MAX_VOLUME_SIZE
 from bassline.common.rangelock import Claim, RangeLock
-from bassline.common.segments import Buffer, Segments
+from bassline.common.segments import ENTRY, Buffer, Segments
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -38,8 +38,6 @@ Args = TypeVarTuple("Args")
 # Threads that one file may occupy with reads, and with direct writes. Buffered writes get one:
 # the kernel serialises them on the inode, and a second thread would only spin there.
 _THREADS = 4
-# How a kernel or a file system says that it has no RWF_NOWAIT.
-_NEVER_NOW = (errno.ENOTSUP, errno.ENOSYS, errno.EINVAL)
 
 
 class FileDevice(Device):
@@ -49,15 +47,14 @@ class FileDevice(Device):
         """Without a watch, the file must be one that no other program has reason to touch."""
         super().__init__(file.name, file.size, read_only=not file.writable)
         self.file, self.stamp, self._watch = file, file.stamp, watch
-        self._quick_fd = None if file.direct else file.fd
-        """For read_now(), unless that can never work."""
+        self.is_cached_locally = not file.direct
         self._blocks = RangeLock()
-        self._readers = asyncio.Semaphore(_THREADS)
-        self._writers = asyncio.Semaphore(_THREADS if file.direct else 1)
+        self._readers, self._writers = Budget(_THREADS), Budget(_THREADS if file.direct else 1)
         self._syncs = Rounds(self._sync)
         self._loss: BasslineError | None = None
-        self._unflushed = 0
-        self._users = 0
+        self._unflushed = self._users = self._changes = 0
+        self._synced_changes = -1
+        """How many changes had begun, when the last of them brought its own sync along."""
         self._released = self._synced = False
         self._idle = Waiters()
 
@@ -110,44 +107,56 @@ class FileDevice(Device):
     def figures(self) -> Figures:
         return {"state": "local" if self.online else "fenced", "unflushed_bytes": self._unflushed}
 
-    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
-        length = len(into)
-        if self.closed or self._quick_fd is None or length > MAX_FRAME_DATA:
-            return False
-        if not 0 <= offset <= self.size - length:
-            return False
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        offset, total = ENTRY.unpack_from(table)
+        if len(tags) > 1 or self.closed or offset + total > self.size:
+            total = self._check_batch(table).total
+        if self.file.direct and len(tags) > 1:  # no kernel has asked the disk for all of them
+            step, size = -(-len(tags) // _THREADS), ENTRY.size
+            shares = (
+                self._read_on_thread(
+                    table[at * size : (at + step) * size], tags[at : at + step], answer
+                )
+                for at in range(0, len(tags), step)
+            )
+            await run_all(shares, _THREADS)
+            return
+        if self.is_cached_locally and total <= MAX_FRAME_DATA:
+            if not (error := self.file.read_cached(table, data := scratch(total))):
+                answer(tags, data)
+                return
+            self.is_cached_locally = error != errno.ENOTSUP
+        await self._read_on_thread(table, tags, answer)
+
+    async def _read_on_thread(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        data = scratch((segments := Segments(table)).total)
+        await self._call(self._readers, "read", self.file.read, segments, data)
+        answer(tags, data)
+
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        if not (segments := self._check_batch(table, changing=True)).ascending:
+            await write_singly(self.write, table, data, tags, answer)
+            return
+        claim = self._hold(segments.start, segments.end)
         try:
-            return os.preadv(self._quick_fd, (into,), offset, os.RWF_NOWAIT) == length
-        except OSError as error:
-            if error.errno in _NEVER_NOW:
-                self._quick_fd = None
-            return False
-
-    async def _read(self, offset: int, length: int) -> Buffer:
-        return await self._read_segments(Segments.spanning(offset, length))
-
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        data = scratch(segments.total)
-        if len(data) > MAX_FRAME_DATA or not self.file.read_cached(segments, data):
-            await self._call(self._readers, "read", self.file.read, segments, data)
-        return data
-
-    async def _write(self, offset: int, data: Buffer) -> None:
-        await self._write_segments(Segments.spanning(offset, len(data)), data)
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        async with self._hold(segments.start, segments.end):
-            await self._change("write to", write_what_fits, self.file, segments, data)
-        self._unflushed += len(data)
+            if claim.granted is not None:
+                await claim.granted
+            write = partial(write_what_fits, self.file, segments, data)
+            await self._change("write to", write, len(data), last)
+        finally:
+            claim.release()
+        answer(tags, b"")
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         async with self._hold(offset, offset + length):
-            await self._change("zero", self.file.zero, offset, length, allocate, fast)
-        self._unflushed += length
+            zero = partial(self.file.zero, offset, length, allocate, fast)
+            await self._change("zero", zero, length)
 
     async def _trim(self, offset: int, length: int) -> None:
         async with self._hold(offset, offset + length):
-            await self._change("trim", self.file.trim, offset, length)
+            await self._change("trim", partial(self.file.trim, offset, length))
 
     async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
         if not isinstance(source, FileDevice):
@@ -157,11 +166,12 @@ class FileDevice(Device):
         with source._in_use():
             async with self._blocks.scattered([copy[1:] for copy in ranges], self.file.block):
                 if singles:
-                    await self._change("copy to", self.file.copy, source.file, singles)
+                    await self._change("copy to", partial(self.file.copy, source.file, singles))
                 # A source that is cold must not keep the one writing thread waiting.
                 for places, destinations in tables:
-                    data = await source._read_segments(places)
-                    await self._change("copy to", self.file.write, destinations, data)
+                    data = scratch(places.total)
+                    await source._call(source._readers, "read", source.file.read, places, data)
+                    await self._change("copy to", partial(self.file.write, destinations, data))
         self._unflushed += sum(length for _, _, length in ranges)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
@@ -171,30 +181,43 @@ class FileDevice(Device):
         try:
             self.size = min(self.size, size)
             async with self._hold(0, MAX_VOLUME_SIZE):
-                await self._change("resize", self.file.truncate, size)
+                await self._change("resize", partial(self.file.truncate, size))
         finally:
             self.size = self.file.size
         await self._flush()
 
     async def _flush(self) -> None:
-        await self._syncs.join()
+        if self._synced_changes == self._changes and self._loss is None:
+            self._synced_changes = -1  # any later flush looks at the file again
+        else:
+            await self._syncs.join()
 
-    async def _sync(self) -> None:
+    async def _sync(self, verb: str = "flush", change: Callable[[], None] | None = None) -> None:
         """After a failed sync the kernel has dropped the pages, so every later one fails too."""
         if self._loss is None:
             covered = self._unflushed
+            self._enter()
             try:
-                with self._in_use():
-                    await blocking(f"flush {self.name}", (self._watch or self.file).sync)
-            except AlteredError:
-                raise
-            except BasslineError as error:
+                error = await submit(f"{verb} {self.name}", self._sync_after, change)
+            finally:
+                self._leave()
+            if error is not None:
                 self._note_loss(error)
             if self.loss() is None:  # a write-out may have taken the sync's error from it
                 self._unflushed -= covered
                 self._synced |= covered > 0
         if self._loss is not None:
             raise self._loss.with_traceback(None)
+
+    def _sync_after(self, change: Callable[[], None] | None) -> BasslineError | None:
+        """On a thread. It raises the change's failure, and gives the sync's."""
+        if change is not None:
+            change()
+        try:
+            (self._watch or self.file).sync()
+        except OSError as error:
+            return explain(error, f"flush {self.name}")
+        return None
 
     def _note_loss(self, error: BasslineError) -> None:
         kind = NoSpaceError if isinstance(error, NoSpaceError) else StorageError
@@ -212,32 +235,60 @@ class FileDevice(Device):
                 await blocking(f"flush {self.name}", self.file.sync_times)
         await (look_up if self.read_only else blocking)(f"close {self.name}", self.file.close)
 
-    def _change(self, verb: str, function: Callable[[*Args], None], *args: *Args) -> Job[None]:
-        if self._watch is None:
-            return self._call(self._writers, verb, function, *args)
-        return self._call(self._writers, verb, partial(self._watch.change, function, *args))
+    async def _change(
+        self, verb: str, change: Callable[[], None], size: int = 0, last: bool = False
+    ) -> None:
+        """Runs a change of `size` bytes on a thread. The `last` one syncs there too, if it can."""
+        if self._watch is not None:
+            change = partial(self._watch.change, change)
+        self._enter()
+        try:
+            if not self._writers.try_take(1):
+                await self._writers.queue_for(1)
+            self._changes = changes = self._changes + 1
+            try:
+                if last and self._writers.used == 1 and not (self._syncs.running or self._loss):
+                    self._unflushed += size
+                    await self._syncs.join(partial(self._sync, verb, change))
+                    self._synced_changes = changes
+                else:
+                    await submit(f"{verb} {self.name}", change)
+                    self._unflushed += size
+            finally:
+                self._writers.give(1)
+        finally:
+            self._leave()
 
     async def _call(
-        self, threads: asyncio.Semaphore, verb: str, function: Callable[[*Args], T], *args: *Args
+        self, threads: Budget, verb: str, function: Callable[[*Args], T], *args: *Args
     ) -> T:
         with self._in_use():
-            async with threads:
-                return await blocking(f"{verb} {self.name}", function, *args)
+            await threads.take(1)
+            try:
+                return await submit(f"{verb} {self.name}", function, *args)
+            finally:
+                threads.give(1)
 
-    @contextmanager
-    def _in_use(self) -> Iterator[None]:
+    def _enter(self) -> None:
         """Keeps the descriptor open: closed under a thread, it could become another file's."""
         if self._released:
             raise InvalidError(f"{self.name} is closed")
         self._users += 1
+
+    def _leave(self) -> None:
+        self._users -= 1
+        if self.closed and not self._users:
+            self._idle.wake()
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        self._enter()
         try:
             yield
         finally:
-            self._users -= 1
-            if not self._users:
-                self._idle.wake()
+            self._leave()
 
     def _hold(self, start: int, end: int) -> Claim:
         """The block lock."""
         block = self.file.block
-        return self._blocks.exclusive(start - start % block, end + -end % block)
+        return Claim(self._blocks, start - start % block, end + -end % block, exclusive=True)

@@ -132,8 +132,8 @@ int disk_read_cached(const struct disk *disk, const void *table, size_t table_si
         struct segment segment = table_get(table, at);
         struct iovec vector = {next, segment.length};
         ssize_t done = preadv2(disk->fd, &vector, 1, segment.offset, RWF_NOWAIT);
-        if (done < 0 && errno != EAGAIN)
-            return EAGAIN; /* not on this file system; a real error will show again */
+        if (done < 0 && errno != EAGAIN) /* a real error will show again */
+            return errno == ENOTSUP || errno == ENOSYS || errno == EINVAL ? ENOTSUP : EAGAIN;
         if (done != (ssize_t)segment.length)
             error = EAGAIN;
         next += segment.length;

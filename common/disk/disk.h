@@ -14,7 +14,8 @@ struct disk {
 
 int disk_read(const struct disk *disk, const void *table, size_t table_size, void *data,
               size_t data_size);
-/* Never waits for the disk: EAGAIN unless all of it is in the page cache. */
+/* Never waits for the disk: EAGAIN unless all of it is in the page cache, and ENOTSUP if the kernel
+ * or the file system cannot read without waiting. */
 int disk_read_cached(const struct disk *disk, const void *table, size_t table_size, void *data,
                      size_t data_size);
 /* The table must ascend, and the caller must hold every block that it touches. */

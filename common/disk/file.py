@@ -42,16 +42,18 @@ class File:
         self.disk = BlockDevice(status.st_rdev) if self.is_block_device else None
         self.name, self.writable, self.direct = name, writable, direct
         self.stamp: str | None = None
+        self.block = _PAGE
+        """A write may rewrite the whole of each block that it touches."""
         self._disk = ffi.new("struct disk *", [-1, -1, _PAGE, 0])
         self._closers: list[Callable[[], None]] = []
         self._error_fd: int | None = None
         with self.closed_on_error():
             (self._open_to_write if writable else self._open_to_read)(path_of(path_fd))
             self._disk.fd = self.fd
-            self._disk.size = os.lseek(self.fd, 0, os.SEEK_END)
+            self.size = self._disk.size = os.lseek(self.fd, 0, os.SEEK_END)
             if self.is_block_device:
                 (sector,) = struct.unpack("i", fcntl.ioctl(self.fd, _BLKSSZGET, bytes(4)))
-                self._disk.block = max(_PAGE, sector)
+                self.block = self._disk.block = max(_PAGE, sector)
 
     @contextmanager
     def closed_on_error(self) -> Iterator[None]:
@@ -91,21 +93,11 @@ class File:
         self._closers.append(partial(os.close, fd))
         return fd
 
-    @property
-    def size(self) -> int:
-        return int(self._disk.size)
-
-    @property
-    def block(self) -> int:
-        """A write may rewrite the whole of each block that it touches."""
-        return int(self._disk.block)
-
-    def read_cached(self, segments: Segments, data: bytearray) -> bool:
-        """Reads without waiting, if the page cache has all of it."""
-        table = segments.table
-        return not lib.disk_read_cached(
-            self._disk, table, len(table), ffi.from_buffer(data), len(data)
-        )
+    def read_cached(self, table: bytes, data: bytearray) -> int:
+        """Reads without waiting, or gives an errno: see disk.h."""
+        into = ffi.from_buffer(data)
+        error: int = lib.disk_read_cached(self._disk, table, len(table), into, len(data))
+        return error
 
     def read(self, segments: Segments, data: bytearray) -> None:
         table = segments.table
@@ -113,7 +105,8 @@ class File:
 
     def write(self, segments: Segments, data: Buffer) -> None:
         table = segments.table
-        _check(lib.disk_write(self._disk, table, len(table), ffi.from_buffer(data), len(data)))
+        if error := lib.disk_write(self._disk, table, len(table), ffi.from_buffer(data), len(data)):
+            _check(error)
 
     def zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         start, end = self._whole_blocks(offset, length)
@@ -241,7 +234,7 @@ class File:
                 )
         else:
             os.ftruncate(self.fd, size)
-        self._disk.size = size
+        self.size = self._disk.size = size
 
     def sync(self) -> None:
         os.fdatasync(self.fd)

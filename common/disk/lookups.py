@@ -11,9 +11,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar, TypeVarTuple
 
-from bassline.common.disk.threads import Call, blocking, explain, settle
+from bassline.common.disk.threads import blocking, explain, settle
 from bassline.common.eager import launch
 
+Call = tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 

@@ -10,7 +10,6 @@ import resource
 import threading
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar, TypeVarTuple
 
@@ -18,20 +17,20 @@ from bassline.common.errors import BasslineError, BusyError, from_os_error
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
-Call = tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]
+_Call = tuple[asyncio.Future[Any], str, Callable[..., Any], tuple[Any, ...]]
 
 # A thread starts only when none is idle. A volume occupies about ten at most, so dozens of stuck
 # disks still leave threads for the healthy ones.
 _MAX_THREADS = 512
 
-_calls: SimpleQueue[Call] = SimpleQueue()
+_calls: SimpleQueue[_Call] = SimpleQueue()
 _threads: list[threading.Thread] = []
 # An item for each idle thread: unlike a number, a deque can be changed without a lock.
 _idle: deque[None] = deque(maxlen=_MAX_THREADS)
 
 
-async def blocking(attempt: str, function: Callable[[*Args], T], *args: *Args) -> T:
-    """Calls `function` on a thread. An OSError becomes "cannot `attempt`: why"."""
+def submit(attempt: str, function: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
+    """Calls `function` on a thread, starting now. An OSError becomes "cannot `attempt`: why"."""
     try:
         _idle.pop()
     except IndexError:
@@ -39,11 +38,13 @@ async def blocking(attempt: str, function: Callable[[*Args], T], *args: *Args) -
             _threads.append(thread := threading.Thread(target=_work, name="disk", daemon=True))
             thread.start()
     outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-    _calls.put((outcome, function, args))
-    try:
-        return await outcome
-    except OSError as error:
-        raise explain(error, attempt) from error
+    _calls.put((outcome, attempt, function, args))
+    return outcome
+
+
+async def blocking(attempt: str, function: Callable[[*Args], T], *args: *Args) -> T:
+    """submit() as a coroutine, which starts when it is awaited."""
+    return await submit(attempt, function, *args)
 
 
 def explain(error: OSError, attempt: str) -> BasslineError:
@@ -61,15 +62,19 @@ def _work() -> None:
         _call(*_calls.get())
 
 
-def _call(outcome: asyncio.Future[T], function: Callable[..., T], args: tuple[Any, ...]) -> None:
-    result = failure = None
+def _call(
+    outcome: asyncio.Future[T], attempt: str, function: Callable[..., T], args: tuple[Any, ...]
+) -> None:
+    result, failure = None, None
     try:
         result = function(*args)
     except BaseException as error:
-        failure = error
+        failure = explain(error, attempt) if isinstance(error, OSError) else error
     _idle.append(None)
-    with suppress(RuntimeError):  # the loop has closed
+    try:
         outcome.get_loop().call_soon_threadsafe(settle, outcome, result, failure)
+    except RuntimeError:  # the loop has closed
+        return
 
 
 def settle(outcome: asyncio.Future[Any], result: object, failure: BaseException | None) -> None:

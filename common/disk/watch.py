@@ -53,7 +53,7 @@ class Watch:
             changed_ns=status.st_ctime_ns,
         )
         if file.writable:
-            self._location = location_of(file.fd)
+            self._location = os.fspath(location_of(file.fd))
             self.prompt = bool(lib.disk_dates_writes_at_once(file.fd))
 
     def identity(self) -> Identity:
@@ -130,10 +130,12 @@ class Watch:
 
     def _replacement(self) -> AlteredError | None:
         """A file that has only been renamed still has its bytes, and goes on."""
-        with suppress(OSError):
-            if not os.path.samestat(os.stat(self._location), self._status):
-                return identity.replaced(self._file.name)
-        return None
+        try:
+            found = os.stat(self._location)
+        except OSError:
+            return None
+        same = (found.st_ino, found.st_dev) == (self._status.st_ino, self._status.st_dev)
+        return None if same else identity.replaced(self._file.name)
 
     def _alteration_in(self, status: os.stat_result) -> AlteredError | None:
         name = self._file.name

@@ -6,7 +6,8 @@ payload's. A frame that fails either is never handed on: the stream ends with a 
 
 import struct
 from enum import IntEnum
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 # The same digest as the crc32c package gives, but in half the time where there is AVX-512.
 from fastcrc.crc32 import iscsi as crc32c
@@ -23,7 +24,8 @@ MAX_PAYLOAD = MAX_FRAME_DATA + MAX_SEGMENTS * ENTRY.size
 
 # magic, op, flags, status, handle, tag, payload length, offset, length, payload digest
 _FIELDS = struct.Struct("<2sBBHHIIQQI")
-_HEADER = struct.Struct(f"<{_FIELDS.size}sI")
+# and then the digest of those
+_HEADER = struct.Struct(_FIELDS.format + "I")
 HEADER_SIZE = _HEADER.size
 
 
@@ -58,7 +60,8 @@ class Op(IntEnum):
     REPLY = 0x80
 
 
-_EXPANDING = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS, Op.WRITE_SPARSE))
+EXPANDING = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS, Op.WRITE_SPARSE))
+"""In the command window a request weighs its payload, and with these also the data it makes."""
 
 
 class Flag:
@@ -99,11 +102,9 @@ class Frame(NamedTuple):
     status: int = 0
     tag: int = 0
 
-    @property
-    def weight(self) -> int:
-        """What a request counts for in the command window: its payload and any data it makes."""
-        expanding = self.op in _EXPANDING
-        return len(self.payload) + (min(self.length, MAX_FRAME_DATA) if expanding else 0)
+
+# Frame() itself is a function in Python.
+_frame_of = partial(tuple.__new__, Frame)
 
 
 def error_reply(error: BasslineError, flags: int = 0, failed: bytes = b"") -> Frame:
@@ -130,36 +131,42 @@ class Codec:
     def __init__(self) -> None:
         self.digests = True
         self.max_payload = MAX_LOGIN_PAYLOAD
-        self._fields: tuple[int, ...] | None = None
+        self._fields: tuple[Any, ...] | None = None
 
     def header(self, frame: Frame, tag: int, table: bytes = b"") -> bytes:
-        """The header for a payload of `table` followed by the frame's own."""
+        """What goes before the frame's own payload: its header, and `table`."""
         op, handle, offset, length, payload, flags, status, _ = frame
-        digest = crc32c(payload, crc32c(table)) if self.digests else 0
         size = len(table) + len(payload)
+        digest = crc32c(payload, crc32c(table)) if size and self.digests else 0
         fields = _FIELDS.pack(MAGIC, op, flags, status, handle, tag, size, offset, length, digest)
-        return _HEADER.pack(fields, crc32c(fields))
+        return fields + crc32c(fields).to_bytes(4, "little") + table
 
     def decode(self, inbox: Inbox) -> Frame | None:
         """Takes the next frame, if it is all there."""
-        if self._fields is None:
-            if (header := inbox.unpack(_HEADER)) is None:
+        view, at = inbox.view, inbox.start
+        if (fields := self._fields) is None:
+            if at + HEADER_SIZE > inbox.end:
                 return None
-            self._fields = self._check_header(*header)
-        op, flags, status, handle, tag, size, offset, length, digest = self._fields
-        if (payload := inbox.take(size)) is None:
+            fields = _HEADER.unpack_from(view, at)
+            sound = fields[0] == MAGIC and fields[-1] == crc32c(view[at : at + _FIELDS.size])
+            if not sound or fields[6] > self.max_payload:
+                raise self._refusal(fields, sound)
+            inbox.start = at = at + HEADER_SIZE
+        _, op, flags, status, handle, tag, size, offset, length, digest, _ = fields
+        payload: Buffer | None
+        if inbox.payload is None and at + size <= inbox.end:
+            payload, inbox.start = view[at : at + size].tobytes(), at + size
+        elif (payload := inbox.take(size)) is None:
+            self._fields = fields
             return None
         self._fields = None
-        if self.digests and crc32c(payload) != digest:
+        if self.digests and digest != (crc32c(payload) if size else 0):
             raise ProtocolError("a payload was damaged on the way: its digest is wrong")
-        return Frame(op, handle, offset, length, payload, flags, status, tag)
+        return _frame_of((op, handle, offset, length, payload, flags, status, tag))
 
-    def _check_header(self, raw: bytes, digest: int) -> tuple[int, ...]:
-        fields = _FIELDS.unpack(raw)
+    def _refusal(self, fields: tuple[Any, ...], sound: bool) -> ProtocolError:
         if fields[0] != MAGIC:
-            raise ProtocolError("the peer does not speak the Bassline protocol, or only over TLS")
-        if crc32c(raw) != digest:
-            raise ProtocolError("a header was damaged on the way: its digest is wrong")
-        if fields[6] > self.max_payload:
-            raise ProtocolError(f"a payload of {fields[6]} bytes is over {self.max_payload}")
-        return fields[1:]
+            return ProtocolError("the peer does not speak the Bassline protocol, or only over TLS")
+        if not sound:
+            return ProtocolError("a header was damaged on the way: its digest is wrong")
+        return ProtocolError(f"a payload of {fields[6]} bytes is over {self.max_payload}")

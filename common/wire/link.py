@@ -60,22 +60,19 @@ class Link(Stream):
         if self.failure is None:
             self._schedule_tick()
 
-    def send_frame(self, frame: Frame, tag: int, table: bytes = b"") -> None:
-        header = self.codec.header(frame, tag, table) + table
-        if frame.payload:
-            self.send(header, frame.payload)
-        else:
-            self.send(header)
+    def send_frame(self, frame: Frame, tag: int, *, lone: bool = False) -> None:
+        self.send(self.codec.header(frame, tag), frame.payload, lone=lone)
 
-    def buffer_updated(self, nbytes: int) -> None:
-        super().buffer_updated(nbytes)
-        if nbytes < self._gathering:  # they may have waited since then, and vouch for no more
+    def lacking(self, count: int) -> None:
+        if count > _WORTH_GATHERING and not self._gathering and self._wake_at(count):
+            self._gathering, self._gathering_since = count, self.loop.time()
+            self.on_read = self._gathered
+
+    def _gathered(self, count: int) -> None:
+        if count < self._gathering:  # they may have waited since then, and vouch for no more
             self.heard_at = self._gathering_since
-        if (lacking := self.inbox.lacking) > _WORTH_GATHERING and self._wake_at(lacking):
-            self._gathering, self._gathering_since = lacking, self.loop.time()
-        elif self._gathering:
-            self._gathering = 0
-            self._wake_at(1)
+        self._gathering, self.on_read = 0, None
+        self._wake_at(1)
 
     def _wake_at(self, count: int) -> bool:
         if self._descriptor is None or self.transport.is_closing():

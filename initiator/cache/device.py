@@ -8,6 +8,7 @@ doubt, as after any lost connection, nothing clean is believed: it is neither re
 soon forgotten. Pages that have changed since the last flush are then sent whole.
 
 Long streams of large requests go around the cache: it would only copy them twice and forget them.
+So do reads of a local file, which the kernel keeps.
 
 Reads and writes that can be served from memory take no lock. Two locks order the rest:
 
@@ -21,9 +22,8 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from itertools import compress, takewhile
 
-from bassline.common.buffers import scratch
+from bassline.common.batch import Answer, Tags, write_singly
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job, Waiters, launch
@@ -31,9 +31,8 @@ from bassline.common.errors import BasslineError
 from bassline.common.layer import Layer
 from bassline.common.limits import KIB, MAX_VOLUME_SIZE
 from bassline.common.rangelock import RangeLock
-from bassline.common.segments import Buffer, Segments
+from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.initiator.cache.backlog import Backlog
-from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
 from bassline.initiator.cache.memory import CacheMemory
@@ -47,7 +46,7 @@ _UNCLEAN_PER_MAP = 1024
 _BULK = 256 * KIB
 
 
-class CachedDevice(Layer, TakesBursts):
+class CachedDevice(Layer):
     whole_pages = False
 
     def __init__(
@@ -79,76 +78,37 @@ class CachedDevice(Layer, TakesBursts):
         await self.write_back.drain()
         return await self.lower.origin()
 
-    async def _read(self, offset: int, length: int) -> Buffer:
-        if not self.lower.online:  # the volume may have gone to another writer
-            await self.lower.wait_online()
-        while self._doubts:
-            await self._cleared.wait()
-            await self.lower.wait_online()
-        data = scratch(length)
-        hit = self._map.read_into(offset, data)
-        if not hit and self._read_through(offset, data):
-            self._misses += 1
-            return data
-        if (stream := self._reads.follow(offset, length)) is not None:
-            if self._reads_around(stream, offset, length):
-                self._misses += 1
-                return await self.lower.read(offset, length)
-            self._read_ahead(stream, offset, length)
-        if hit:
-            self._hits += 1
-        else:
-            self._misses += 1
-            await self._fetcher.fetch(offset, length, data)
-        return data
-
-    async def read_burst(self, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]) -> None:
-        if self.closed or not self.lower.online or self._doubts:
-            decline(tags, answer)
-            return
-        found, follow = self._map.read_each(ranges), self._reads.follow
-        misses = found.count(None)
-        self._hits += len(found) - misses
-        self._misses += misses
-        near = self.lower.may_read_now
-        for index, (offset, length) in enumerate(ranges):
-            near_miss = near and found[index] is None
-            if near_miss and self._read_through(offset, data := bytearray(length)):
-                found[index] = data
-            elif (stream := follow(offset, length)) is not None:
-                self._read_ahead(stream, offset, length)
-        if all(found):
-            answer(tags, found)
-            return
-        holes = [data is None for data in found]
-        if any(found):
-            answer(list(compress(tags, found)), list(filter(None, found)))
-        found = await self._fetcher.fetch_each(list(compress(ranges, holes)))
-        answer(list(compress(tags, holes)), found)
-
-    def _read_ahead(self, stream: Stream, offset: int, length: int) -> None:
-        if (ahead := stream.advise(offset, length, 2 * self._memory.piece)) is not None:
-            self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
-
-    def _read_through(self, offset: int, data: bytearray) -> bool:
-        """What the kernel has at hand is not worth keeping twice, nor reading ahead of."""
-        return self.lower.read_now(offset, data) and (
-            self.read_only or not self._map.list_unclean(offset, len(data), 1)
-        )
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        if self.closed:
+            self._check(0, 0)
+        lower = self.lower
+        while self._doubts or not lower.online:  # the volume may have gone to another writer
+            await (self._cleared.wait() if self._doubts and lower.online else lower.wait_online())
+        missed, missed_tags = self._map.answer_held(table, tags, answer)
+        self._misses += len(missed_tags)
+        self._hits += len(tags) - len(missed_tags)
+        if not (around := lower.is_cached_locally):
+            for offset, length in ENTRY.iter_unpack(table):
+                if (stream := self._reads.follow(offset, length)) is None:
+                    continue
+                if len(tags) == 1 and self._reads_around(stream, offset, length):
+                    around = True
+                elif (ahead := stream.advise(offset, length, 2 * self._memory.piece)) is not None:
+                    self._fetcher.read_ahead(ahead[0], min(ahead[1], self.size) - ahead[0])
+        if missed and around and not self._map.any_unclean(missed):
+            await lower.read_batch(missed, missed_tags, answer)
+        elif missed:
+            await self._fetcher.fetch(missed, missed_tags, answer)
 
     def _reads_around(self, stream: Stream, offset: int, length: int) -> bool:
-        """A client that keeps its own queue of large reads needs no read-ahead."""
+        """Whether a read should skip the cache: it is large, and its client queues its own."""
         if length < _BULK:
             return False
-        stream.pipelined |= self._fetcher.awaited
-        return (
-            stream.pipelined
-            and self._is_flood(stream, offset, length)
-            and not self._map.list_unclean(offset, length, 1)
-        )
+        stream.pipelined |= self._fetcher.awaited > 0
+        return stream.pipelined and self._is_flood(stream, offset, length)
 
     def _writes_around(self, offset: int, length: int) -> bool:
-        """Only where it would wait for nothing but its own reply."""
+        """Whether a write should skip the cache: it continues a long stream, and need not queue."""
         stream = self._writes.follow(offset, length)
         return (
             stream is not None
@@ -161,7 +121,28 @@ class CachedDevice(Layer, TakesBursts):
         long = offset - stream.began >= self._memory.size // 4
         return long and not self._map.holds(offset, length)
 
-    async def _write(self, offset: int, data: Buffer) -> None:
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        if self.closed or self.read_only:
+            self._check(0, 0, changing=True)
+        bulky = len(tags) == 1 and len(data) >= _BULK
+        if not (bulky or self._order.writers or self._backlog.waiting) and self.lower.online:
+            count = self._map.write_all(table, data)
+            if count == len(tags):
+                answer(tags, b"")
+                self.write_back.note_write()
+                return
+            self.write_back.note_write()
+            if count:
+                answer(tags[:count], b"")
+                table, tags = table[count * ENTRY.size :], tags[count:]
+                data = memoryview(data)[-Segments(table).total :]
+        self._check_batch(table)
+        await write_singly(self._write_in_turn, table, data, tags, answer)
+
+    async def _write_in_turn(self, offset: int, data: Buffer) -> None:
+        """A write that may have to wait: for room, for a change of its range, or for the target."""
         if not self.lower.online:
             if (outage := self.lower.outage) is not None:
                 raise outage.with_traceback(None)
@@ -170,7 +151,7 @@ class CachedDevice(Layer, TakesBursts):
             return
         taken = 0
         try:
-            if self._order.claims and self._order.touches(offset, offset + len(data)):
+            if self._order.writers and self._order.touches(offset, offset + len(data)):
                 async with self._order.exclusive(offset, offset + len(data)):
                     await self._store_in_turn(offset, memoryview(data))
                 return
@@ -189,16 +170,6 @@ class CachedDevice(Layer, TakesBursts):
         """Writes straight to the device below."""
         await self._replace([(offset, len(data))], lambda: self.lower.write(offset, data))
 
-    def write_burst(self, writes: Writes) -> int:
-        if self.closed or self.read_only or self._backlog.waiting or not self.lower.online:
-            return 0
-        if self._order.claims:
-            touches = self._order.touches
-            writes = list(takewhile(lambda w: not touches(w[0], w[0] + len(w[1])), writes))
-        count = self._map.write_each(writes)
-        self.write_back.note_write()
-        return count
-
     def _store(self, offset: int, data: Buffer) -> int:
         taken = self._map.write(offset, data)
         self.write_back.note_write()
@@ -209,15 +180,9 @@ class CachedDevice(Layer, TakesBursts):
             self._check(offset + taken, len(data) - taken)  # it has shrunk, or been closed
             raise AssertionError("a write stopped for no reason")
 
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        return await Device._read_segments(self, segments)
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        await Device._write_segments(self, segments, data)
-
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         if length < PAGE and not allocate:  # too small to free anything
-            await self._write(offset, bytes(length))
+            await self._write_in_turn(offset, bytes(length))
         else:
             await self._replace(
                 [(offset, length)],
@@ -256,8 +221,8 @@ class CachedDevice(Layer, TakesBursts):
                 finally:
                     self._memory.room.wake()
 
-    async def _flush(self) -> None:
-        await self.write_back.flush()
+    def _flush(self) -> Job[None]:
+        return self.write_back.flush()
 
     def _note_doubt(self) -> None:
         self._doubts += 1
@@ -284,7 +249,7 @@ class CachedDevice(Layer, TakesBursts):
         return fill_holes(await self.lower.extents(offset, length, limit), unclean)[:limit]
 
     async def _prefetch(self, offset: int, length: int) -> None:
-        await self._fetcher.fetch(offset, min(length, self._memory.size // 2))
+        await self._fetcher.prefetch(offset, min(length, self._memory.size // 2))
 
     async def _resize(self, size: int) -> None:
         """Growing takes a sync, which requests for the pages that stay whole need not wait for."""

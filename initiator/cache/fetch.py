@@ -1,4 +1,4 @@
-"""Filling holes: the misses of one turn of the event loop go out as one request.
+"""Filling holes: the misses of a batch go down as one batch.
 
 A fetch pins its pages from before it asks until its readers have their bytes. Writes go on in the
 meantime, and win: a pinned page is not evicted, so it keeps every byte written to it, and fetched
@@ -6,167 +6,151 @@ bytes go only where no valid byte is.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from functools import partial
-from itertools import starmap
-from typing import TypeVar
+from contextlib import suppress
+from typing import NamedTuple
 
+from bassline.common.batch import ONE, Answer, Tags, assemble
+from bassline.common.buffers import scratch
 from bassline.common.device import Device
-from bassline.common.eager import Waiters, detach, launch, run_all
+from bassline.common.eager import Job, Waiters, launch_soon, run_all, together
 from bassline.common.errors import BasslineError
-from bassline.common.rangelock import RangeLock
-from bassline.common.segments import Segments, chunks
-from bassline.initiator.cache.bursts import Found, Ranges
+from bassline.common.kernels import lib
+from bassline.common.limits import MAX_VOLUME_SIZE
+from bassline.common.rangelock import Claim, RangeLock
+from bassline.common.segments import ENTRY, Buffer, chunks
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.pages import PAGE, PageMap, page_count
-
-T = TypeVar("T")
+from bassline.initiator.cache.pages import PAGE, PageMap
 
 # Of one read that is larger than a piece.
 _PIECES_AT_ONCE = 4
+# A miss of more pages than this is worth a request of its own.
+_FEW_PAGES = 17
 
 
-# A range, where to copy it, and who waits for it: nobody, for read-ahead. It is a plain tuple
-# because making a named one would be a twentieth of the cost of a miss.
-_Want = tuple[int, int, bytearray | memoryview | None, asyncio.Future[None] | None]
+class _LoneMiss(NamedTuple):
+    entry: bytes
+    tags: Tags
+    answer: Answer
+    answered: asyncio.Future[bool]
 
 
 class Fetcher:
     def __init__(
         self, lower: Device, page_map: PageMap, memory: CacheMemory, transfers: RangeLock
     ) -> None:
+        self.awaited = 0
+        """Fetches that a reader is waiting for."""
         self._lower, self._map, self._memory, self._transfers = lower, page_map, memory, transfers
         self._loop = asyncio.get_running_loop()
         self._most_pages = memory.piece // PAGE + 1  # a piece at any alignment
-        self._unanswered = 0
-        self._misses: list[_Want] = []
-        self._arrivals: dict[Segments, Waiters] = {}
+        self._lone_misses: list[_LoneMiss] = []
+        self._arrival = Waiters()
 
-    @property
-    def awaited(self) -> bool:
-        """Whether anyone is waiting for a fetch."""
-        return self._unanswered > 0
-
-    def fetch(self, offset: int, length: int, into: bytearray | None = None) -> Awaitable[None]:
-        """Makes a range valid, and copies it out if there is somewhere to put it."""
-        if length <= self._memory.piece:
-            return self._want(offset, length, into)
-        return self._fetch_in_pieces(offset, length, into)
-
-    async def _fetch_in_pieces(self, offset: int, length: int, into: bytearray | None) -> None:
-        view = None if into is None else memoryview(into)
-        wants = (
-            self._want(offset + at, size, view and view[at : at + size])
-            for at, size in chunks(0, length, self._memory.piece)
-        )
-        await run_all(wants, _PIECES_AT_ONCE)
-
-    async def fetch_each(self, ranges: Ranges) -> Found:
-        """A burst is a batch already, so it does not wait for the end of the turn."""
-        pages = sum(starmap(page_count, ranges))
-        if pages > self._most_pages and (half := len(ranges) // 2):
-            first, second = (detach(self.fetch_each(r)) for r in (ranges[:half], ranges[half:]))
-            return await first + await second
+    async def fetch(
+        self, table: bytes, tags: Tags, answer: Answer | None, *, merge: bool = True
+    ) -> None:
+        """Makes a batch's ranges valid, and answers them if there is someone to answer."""
+        if (pages := lib.count_pages(table, len(table))) > self._most_pages:
+            await self._fetch_in_parts(table, tags, answer)
+            return
+        merge = merge and self.awaited > 0 and len(tags) == 1 and pages <= _FEW_PAGES
+        if merge and answer is not None and await self._merge(table, tags, answer):
+            return
+        page_map, pins, pinned, rest = self._map, self._memory.pins, False, b""
+        self.awaited += answer is not None
+        claim = Claim(self._transfers, 0, MAX_VOLUME_SIZE, table=table)
         try:
-            read = partial(self._map.read_each, ranges)
-            return await self._fill(Segments.of(ranges), pages, read)
-        except BasslineError:
-            return [None] * len(ranges)
+            if claim.granted is not None:
+                await claim.granted
+            if not pins.try_take(pages):
+                await pins.queue_for(pages)
+            try:
+                missing, shared = page_map.begin_fetch(table)
+                pinned, data = True, None
+                if missing:
+                    found: dict[Tags, Buffer] = {}
+                    places = range(len(missing) // ENTRY.size)
+                    try:
+                        await self._lower.read_batch(missing, places, found.__setitem__)
+                        data = found.get(places) or assemble(missing, found)
+                    finally:
+                        if self._arrival.futures:
+                            self._arrival.wake()
+                        page_map.end_fetch(missing, data, tentative=self._lower.may_drop_changes)
+                while shared and page_map.any_fetching(table):
+                    await self._arrival.wait()
+                if answer is not None:
+                    rest, tags = page_map.answer_held(table, tags, answer)
+            finally:
+                if pinned:
+                    page_map.unpin(table)
+                pins.give(pages)
+        finally:
+            claim.release()
+            self.awaited -= answer is not None
+        if rest:  # they relied on another fetch, which has failed
+            await self.fetch(rest, tags, answer, merge=False)
+
+    def prefetch(self, offset: int, length: int) -> Job[None]:
+        """Makes a range valid."""
+        pieces = chunks(offset, length, self._memory.piece)
+        return run_all((self.fetch(ENTRY.pack(*at), ONE, None) for at in pieces), _PIECES_AT_ONCE)
 
     def read_ahead(self, offset: int, length: int) -> None:
         """Fetches in the background, behind the misses of this turn and in requests of its own."""
-        for at, size in chunks(offset, length, self._memory.piece):
-            self._loop.call_soon(self._begin_read_ahead, (at, size, None, None))
+        for piece in chunks(offset, length, self._memory.piece):
+            launch_soon(self._read_ahead, ENTRY.pack(*piece))
 
-    def _begin_read_ahead(self, want: _Want) -> None:
+    async def _read_ahead(self, entry: bytes) -> None:
         if not self._memory.pins.contended:
-            self._fetch_alone(want)
+            with suppress(BasslineError):
+                await self.fetch(entry, ONE, None)
 
-    def _want(
-        self, offset: int, length: int, into: bytearray | memoryview | None
-    ) -> asyncio.Future[None]:
-        if not self._misses:
-            self._loop.call_soon(self._dispatch)
-        self._misses.append((offset, length, into, done := self._loop.create_future()))
-        self._unanswered += 1
-        return done
+    async def _fetch_in_parts(self, table: bytes, tags: Tags, answer: Answer | None) -> None:
+        """For more than may be pinned at once."""
+        if half := len(tags) // 2:
+            cut = half * ENTRY.size
+            halves = (table[:cut], tags[:half]), (table[cut:], tags[half:])
+            await together([self.fetch(*part, answer, merge=False) for part in halves])
+            return
 
-    def _dispatch(self) -> None:
-        misses, self._misses = self._misses, []
-        batch: list[_Want] = []
-        pages = 0
-        for want in misses:
-            count = page_count(want[0], want[1])
-            if pages + count > self._most_pages:
-                launch(self._fetch_batch(batch, pages))
-                batch, pages = [], 0
-            batch.append(want)
-            pages += count
-        launch(self._fetch_batch(batch, pages))
+        def place(where: Tags, part: Buffer) -> None:
+            data[where[0] : where[0] + len(part)] = part
 
-    def _fetch_alone(self, want: _Want) -> None:
-        launch(self._fetch_batch([want], page_count(want[0], want[1])))
+        offset, length = ENTRY.unpack(table)
+        data = memoryview(scratch(length))
+        fetches = (
+            self.fetch(ENTRY.pack(offset + at, size), (at,), place, merge=False)
+            for at, size in chunks(0, length, self._memory.piece)
+        )
+        await run_all(fetches, _PIECES_AT_ONCE)
+        if answer is not None:
+            answer(tags, data)
 
-    async def _fetch_batch(self, batch: list[_Want], pages: int) -> None:
-        wanted = Segments.of([want[:2] for want in batch])
+    def _merge(self, entry: bytes, tags: Tags, answer: Answer) -> asyncio.Future[bool]:
+        """While others wait, the lone misses of one turn of the loop go down together.
+
+        Gives whether that has answered it. One bad sector fails them all, and each must ask again.
+        """
+        if not self._lone_misses:
+            launch_soon(self._fetch_merged)
+        self._lone_misses.append(miss := _LoneMiss(entry, tags, answer, self._loop.create_future()))
+        return miss.answered
+
+    async def _fetch_merged(self) -> None:
+        def hand_out(some: Tags, data: Buffer) -> None:
+            at = 0
+            for entry, tags, answer, answered in some:
+                answer(tags, data[at : (at := at + ENTRY.unpack(entry)[1])])
+                if not answered.done():
+                    answered.set_result(True)
+
+        misses, self._lone_misses = tuple(self._lone_misses), []
+        table = b"".join([miss.entry for miss in misses])
         try:
-            unserved = await self._fill(wanted, pages, partial(self._serve, batch))
-        except BasslineError as error:
-            unserved = batch
-            if len(batch) == 1:
-                if (done := batch[0][3]) is not None:
-                    self._unanswered -= 1
-                    done.set_exception(error)
-                return
-        # Alone, so that one bad sector fails only the read that is on it.
-        for want in unserved:
-            self._fetch_alone(want)
-
-    def _serve(self, batch: list[_Want]) -> list[_Want]:
-        """Gives the wants that relied on another fetch which then failed."""
-        page_map, unserved = self._map, []
-        for want in batch:
-            offset, length, into, done = want
-            if done is None:
-                continue
-            if page_map.holds(offset, length) if into is None else page_map.read_into(offset, into):
-                self._unanswered -= 1
-                done.set_result(None)
-            else:
-                unserved.append(want)
-        return unserved
-
-    async def _fill(self, wanted: Segments, pages: int, use: Callable[[], T]) -> T:
-        """Calls `use` once the missing bytes have come, while their pages are still pinned."""
-        start, end = wanted.start // PAGE * PAGE, wanted.end + -wanted.end % PAGE
-        async with self._transfers.shared(start, end, wanted):
-            await self._memory.pins.take(pages)
-            try:
-                missing, shared = self._map.begin_fetch(wanted, pages)
-                try:
-                    earlier = self._overlapping(wanted) if shared else []
-                    if missing.total:
-                        await self._bring(missing)
-                    for arrival in earlier:
-                        await arrival
-                    return use()
-                finally:
-                    self._map.unpin(wanted)
-            finally:
-                self._memory.pins.give(pages)
-
-    def _overlapping(self, wanted: Segments) -> list[asyncio.Future[None]]:
-        return [
-            arrival.wait()
-            for other, arrival in self._arrivals.items()
-            if other.start < wanted.end + PAGE and wanted.start < other.end + PAGE
-        ]
-
-    async def _bring(self, missing: Segments) -> None:
-        self._arrivals[missing] = Waiters()
-        data = None
-        try:
-            data = await self._lower.read_segments(missing)
+            with suppress(BasslineError):
+                await self.fetch(table, misses, hand_out, merge=False)
         finally:
-            self._arrivals.pop(missing).wake()
-            self._map.end_fetch(missing, data, tentative=self._lower.may_drop_changes)
+            for miss in misses:
+                if not miss.answered.done():
+                    miss.answered.set_result(False)

@@ -196,6 +196,21 @@ size_t page_map_write(struct page_map *map, uint64_t offset, const void *data, s
     return size;
 }
 
+size_t page_map_write_all(struct page_map *map, const void *table, size_t table_size,
+                          const void *data, size_t data_size)
+{
+    struct table_summary summary;
+    if (!table_fits(table, table_size, map->size, &summary) || summary.total != data_size)
+        return 0;
+    const uint8_t *next = data;
+    FOR_SEGMENTS(segment, table, table_size) {
+        if (page_map_write(map, segment.offset, next, segment.length) < segment.length)
+            return at / ENTRY;
+        next += segment.length;
+    }
+    return table_size / ENTRY;
+}
+
 bool page_map_read(struct page_map *map, uint64_t offset, void *data, size_t size)
 {
     struct pages *pages = map->pages;
@@ -227,6 +242,40 @@ bool page_map_gather(struct page_map *map, const void *table, size_t table_size,
         next += segment.length;
     }
     return true;
+}
+
+ssize_t page_map_count_held(struct page_map *map, const void *table, size_t table_size)
+{
+    struct table_summary summary;
+    if (!table_fits(table, table_size, map->size, &summary))
+        return -1;
+    size_t total = 0;
+    FOR_SEGMENTS(segment, table, table_size)
+        total += page_map_read(map, segment.offset, NULL, segment.length) ? segment.length : 0;
+    return total;
+}
+
+ssize_t page_map_gather_held(struct page_map *map, const void *table, size_t table_size, void *data,
+                             size_t data_size, void *held, size_t held_size, void *rest,
+                             size_t rest_room)
+{
+    ssize_t total = page_map_count_held(map, table, table_size);
+    if (total < 0 || (size_t)total != data_size || held_size != table_size / ENTRY ||
+        rest_room < table_size)
+        return -1;
+    uint8_t *next = data, *mark = held;
+    size_t rest_size = 0;
+    FOR_SEGMENTS(segment, table, table_size) {
+        /* Looked at first: a read that stops at a hole has copied what lay before it. */
+        if ((*mark++ = page_map_read(map, segment.offset, NULL, segment.length))) {
+            page_map_read(map, segment.offset, next, segment.length);
+            next += segment.length;
+        } else {
+            table_put(rest, rest_size, segment);
+            rest_size += ENTRY;
+        }
+    }
+    return rest_size;
 }
 
 void page_map_discard(struct page_map *map, uint64_t offset, uint64_t length, bool keep_dirty)

@@ -33,14 +33,32 @@ bool page_map_widen(struct page_map *map, uint64_t offset, uint64_t length);
 /* Returns how many bytes it took. It stops at a page that would pass the unclean limit and,
  * with whole_pages, at a page with holes that the write does not cover. */
 size_t page_map_write(struct page_map *map, uint64_t offset, const void *data, size_t size);
+/* Makes a table's writes in order, and returns how many it took whole. Part of the next may have
+ * landed. It takes none of a table that does not fit. */
+size_t page_map_write_all(struct page_map *map, const void *table, size_t table_size,
+                          const void *data, size_t data_size);
 /* True if every byte is valid, and then `data` holds them unless it is NULL. */
 bool page_map_read(struct page_map *map, uint64_t offset, void *data, size_t size);
 bool page_map_gather(struct page_map *map, const void *table, size_t table_size, void *data,
                      size_t data_size);
+/* A segment is "held" if all its bytes are valid. This adds up their lengths, or returns -1 if the
+ * table does not fit. */
+ssize_t page_map_count_held(struct page_map *map, const void *table, size_t table_size);
+/* Gathers the held segments, and copies the entries of the others to `rest`, which is as large as
+ * the table. `held` gets a 1 or a 0 for each. Returns the size of the rest, or -1. */
+ssize_t page_map_gather_held(struct page_map *map, const void *table, size_t table_size, void *data,
+                             size_t data_size, void *held, size_t held_size, void *rest,
+                             size_t rest_room);
 /* Forgets a range, or only its clean bytes. */
 void page_map_discard(struct page_map *map, uint64_t offset, uint64_t length, bool keep_dirty);
 
 /* transfers.c */
+
+/* How many pages the segments touch, each counted by itself; 0 if the table is not well formed. */
+size_t count_pages(const void *table, size_t table_size);
+/* Whether any page of a table is being fetched; or is unclean. */
+bool page_map_any_fetching(const struct page_map *map, const void *table, size_t table_size);
+bool page_map_any_unclean(const struct page_map *map, const void *table, size_t table_size);
 
 /* Pins every page that `wanted` touches, and lists in `missing` the sub-blocks with holes that
  * no other fetch is bringing; `*shared` says whether one is. `missing` needs room for four
@@ -58,8 +76,12 @@ size_t page_map_list_unclean(struct page_map *map, uint64_t offset, uint64_t len
                              uint64_t *numbers, size_t room);
 
 /* Turns the dirty bytes of the listed pages into segments, and marks them as being sent, until
- * the table or `data_room` is full. Returns how many pages of the list it got through. */
-size_t page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t count, void *table,
-                           size_t table_room, size_t data_room, size_t *table_size);
+ * the table or `data_room` is full. */
+struct packed {
+    size_t pages; /* of the list, that it got through */
+    size_t table_size, data_size;
+};
+struct packed page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t count,
+                                  void *table, size_t table_room, size_t data_room);
 /* After a failure the segments are dirty again. */
 void page_map_end_send(struct page_map *map, const void *table, size_t table_size, bool failed);

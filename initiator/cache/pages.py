@@ -3,19 +3,20 @@
 import weakref
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import Any
 
+from bassline.common.batch import Answer, Tags
 from bassline.common.buffers import scratch
 from bassline.common.errors import InvalidError
 from bassline.common.kernels import ffi, lib
 from bassline.common.limits import MAX_SEGMENTS
-from bassline.common.segments import ENTRY, Buffer, Segments
+from bassline.common.segments import ENTRY, Buffer
 from bassline.common.sizes import format_size
-from bassline.initiator.cache.bursts import Found, Ranges, Writes
 
 PAGE = 4096
 
-_HOLES_PER_PAGE = 4
+_NOT = bytes([1]).ljust(256, b"\0")
 _uninitialised = ffi.new_allocator(should_clear_after_alloc=False)
 
 
@@ -44,6 +45,9 @@ class Pages:
         self.pointer = _owned(pointer, lib.pages_free)
         self.slots = slots
         self.count_dirty: Callable[[], int] = partial(lib.pages_dirty, self.pointer)
+        self.table = _uninitialised("char[]", MAX_SEGMENTS * ENTRY.size)
+        """Where a kernel puts a table, which is copied out at once."""
+        self.flag = ffi.new("bool *")
 
     @property
     def full(self) -> bool:
@@ -54,15 +58,13 @@ class Pages:
 class SendList:
     """Numbers of dirty pages in ascending order, and how far write-back has got through them."""
 
-    def __init__(self, numbers: Any, count: int) -> None:
-        self.numbers, self.left = numbers, count
+    def __init__(self, page_map: "PageMap") -> None:
+        self.numbers = _uninitialised("uint64_t[]", room := page_map.count_dirty_pages())
+        self.left: int = lib.page_map_list_dirty(page_map.pointer, self.numbers, room)
+        self.start: int = self.numbers[0] * PAGE if room else 0
+        """Of the pages that are left."""
+        self.end: int = (self.numbers[room - 1] + 1) * PAGE if room else 0
         self.next = 0
-
-    @property
-    def span(self) -> tuple[int, int]:
-        """The start and end of the pages that are left."""
-        first, last = self.numbers[self.next], self.numbers[self.next + self.left - 1]
-        return first * PAGE, (last + 1) * PAGE
 
 
 class PageMap:
@@ -71,109 +73,107 @@ class PageMap:
     def __init__(self, pages: Pages, size: int, *, whole_pages: bool = False) -> None:
         if not (pointer := lib.page_map_new(pages.pointer, size, whole_pages)):
             raise MemoryError
-        self._map, self._pages = _owned(pointer, lib.page_map_free), pages
+        self.pointer, self._pages = _owned(pointer, lib.page_map_free), pages
+        self.count_dirty_pages: Callable[[], int] = partial(lib.page_map_dirty_pages, pointer)
+        self.begin_flush: Callable[[], int] = partial(lib.page_map_begin_flush, pointer)
+        self.end_flush: Callable[[int, bool], None] = partial(lib.page_map_end_flush, pointer)
 
     def resize(self, size: int) -> None:
-        lib.page_map_resize(self._map, size)
-
-    @property
-    def dirty_pages(self) -> int:
-        return int(lib.page_map_dirty_pages(self._map))
+        lib.page_map_resize(self.pointer, size)
 
     def count_dirty_bytes(self) -> int:
-        return int(lib.page_map_dirty_bytes(self._map))
-
-    def begin_flush(self) -> int:
-        return int(lib.page_map_begin_flush(self._map))
-
-    def end_flush(self, flush: int, *, drained: bool) -> None:
-        lib.page_map_end_flush(self._map, flush, drained)
+        return int(lib.page_map_dirty_bytes(self.pointer))
 
     def set_comparing(self, comparing: bool) -> None:
-        lib.page_map_set_comparing(self._map, comparing)
+        lib.page_map_set_comparing(self.pointer, comparing)
 
     def widen(self, offset: int, length: int) -> bool:
-        return bool(lib.page_map_widen(self._map, offset, length))
+        return bool(lib.page_map_widen(self.pointer, offset, length))
 
     def write(self, offset: int, data: Buffer) -> int:
-        taken: int = lib.page_map_write(self._map, offset, ffi.from_buffer(data), len(data))
+        taken: int = lib.page_map_write(self.pointer, offset, ffi.from_buffer(data), len(data))
         return taken
 
-    def write_each(self, writes: Writes) -> int:
-        """How many it took whole."""
-        page_map, write, pointer = self._map, lib.page_map_write, ffi.from_buffer
-        for count, (offset, data) in enumerate(writes):
-            if write(page_map, offset, pointer(data), size := len(data)) < size:
-                return count
-        return len(writes)
+    def write_all(self, table: bytes, data: Buffer) -> int:
+        """How many of a batch's writes it took whole."""
+        source = ffi.from_buffer(data)
+        count: int = lib.page_map_write_all(self.pointer, table, len(table), source, len(data))
+        return count
 
-    def read_each(self, ranges: Ranges) -> Found:
-        page_map, read, pointer = self._map, lib.page_map_read, ffi.from_buffer
-        found: Found = []
-        spare = bytearray()
-        for offset, length in ranges:
-            if len(spare) != length:
-                into = pointer(spare := bytearray(length))
-            if read(page_map, offset, into, length):
-                found.append(spare)
-                spare = bytearray()
-            else:
-                found.append(None)
-        return found
+    def answer_held(self, table: bytes, tags: Tags, answer: Answer) -> tuple[bytes, Tags]:
+        """Answers the reads whose bytes are all valid, and gives the rest of the batch."""
+        size = len(table)
+        if not (total := lib.page_map_count_held(self.pointer, table, size)):
+            return table, tags
+        if total < 0:
+            raise InvalidError("a read lies outside the device")
+        into = ffi.from_buffer(data := scratch(total))
+        if lib.page_map_gather(self.pointer, table, size, into, total):
+            answer(tags, data)
+            return b"", ()
+        marks, rest = ffi.from_buffer(held := bytearray(len(tags))), _uninitialised("char[]", size)
+        size = lib.page_map_gather_held(
+            self.pointer, table, size, into, total, marks, len(held), rest, size
+        )
+        if size < 0:
+            raise InvalidError("a batch needs one tag for each read")
+        answer(tuple(compress(tags, held)), data)
+        return ffi.unpack(rest, size), tuple(compress(tags, held.translate(_NOT)))
 
-    def read_into(self, offset: int, data: bytearray | memoryview) -> bool:
-        hit: bool = lib.page_map_read(self._map, offset, ffi.from_buffer(data), len(data))
-        return hit
+    def any_fetching(self, table: bytes) -> bool:
+        return bool(lib.page_map_any_fetching(self.pointer, table, len(table)))
+
+    def any_unclean(self, table: bytes) -> bool:
+        return bool(lib.page_map_any_unclean(self.pointer, table, len(table)))
 
     def holds(self, offset: int, length: int) -> bool:
-        return bool(lib.page_map_read(self._map, offset, ffi.NULL, length))
+        return bool(lib.page_map_read(self.pointer, offset, ffi.NULL, length))
 
     def discard(self, offset: int, length: int, *, keep_dirty: bool = False) -> None:
-        lib.page_map_discard(self._map, offset, length, keep_dirty)
+        lib.page_map_discard(self.pointer, offset, length, keep_dirty)
 
-    def begin_fetch(self, wanted: Segments, pages: int) -> tuple[Segments, bool]:
+    def begin_fetch(self, wanted: bytes) -> tuple[bytes, bool]:
         """What is missing, and whether another fetch is bringing some of the rest."""
-        table, room = wanted.table, pages * _HOLES_PER_PAGE * ENTRY.size
-        missing, shared = _uninitialised("char[]", room), ffi.new("bool *")
-        size = lib.page_map_begin_fetch(self._map, table, len(table), missing, room, shared)
+        missing, shared = self._pages.table, self._pages.flag
+        size = lib.page_map_begin_fetch(
+            self.pointer, wanted, len(wanted), missing, len(missing), shared
+        )
         if size < 0:
             raise InvalidError("a read lies outside the device")
-        return Segments(ffi.unpack(missing, size)), shared[0]
+        return ffi.unpack(missing, size), shared[0]
 
-    def end_fetch(self, missing: Segments, data: Buffer | None, *, tentative: bool) -> None:
+    def end_fetch(self, missing: bytes, data: Buffer | None, *, tentative: bool) -> None:
         pointer, size = (ffi.NULL, 0) if data is None else (ffi.from_buffer(data), len(data))
-        table = missing.table
-        if not lib.page_map_end_fetch(self._map, table, len(table), pointer, size, tentative):
+        if not lib.page_map_end_fetch(
+            self.pointer, missing, len(missing), pointer, size, tentative
+        ):
             raise InvalidError("a fetch does not fit the device")
 
-    def unpin(self, wanted: Segments) -> None:
-        lib.page_map_unpin(self._map, wanted.table, len(wanted.table))
+    def unpin(self, wanted: bytes) -> None:
+        lib.page_map_unpin(self.pointer, wanted, len(wanted))
 
     def list_unclean(self, offset: int, length: int, limit: int) -> list[int]:
         """The lowest page numbers in a range whose bytes the device below may not have yet."""
         room = min(self._pages.slots, page_count(offset, length))
         numbers = _uninitialised("uint64_t[]", room)
-        count = lib.page_map_list_unclean(self._map, offset, length, numbers, room)
+        count = lib.page_map_list_unclean(self.pointer, offset, length, numbers, room)
         return list(ffi.unpack(numbers, min(count, limit)))
 
-    def list_dirty(self) -> SendList:
-        numbers = _uninitialised("uint64_t[]", room := self.dirty_pages)
-        return SendList(numbers, lib.page_map_list_dirty(self._map, numbers, room))
-
-    def begin_send(self, pages: SendList, max_data: int) -> tuple[Segments, bytearray]:
+    def begin_send(self, pages: SendList, max_data: int) -> tuple[bytes, bytearray]:
         """Packs the next pages of the list, which count as clean unless end_send() says no."""
-        room = MAX_SEGMENTS * ENTRY.size
-        table, size = _uninitialised("char[]", room), ffi.new("size_t *")
-        taken = lib.page_map_begin_send(
-            self._map, pages.numbers + pages.next, pages.left, table, room, max_data, size
+        room = self._pages.table
+        packed = lib.page_map_begin_send(
+            self.pointer, pages.numbers + pages.next, pages.left, room, len(room), max_data
         )
-        pages.next += taken
-        pages.left -= taken
-        segments = Segments(ffi.unpack(table, size[0]))
-        data = scratch(segments.total)
-        if not lib.page_map_gather(self._map, table, size[0], ffi.from_buffer(data), len(data)):
+        pages.next += packed.pages
+        pages.left -= packed.pages
+        pages.start = pages.numbers[pages.next] * PAGE if pages.left else pages.end
+        table, data = ffi.unpack(room, packed.table_size), scratch(packed.data_size)
+        if not lib.page_map_gather(
+            self.pointer, table, len(table), ffi.from_buffer(data), len(data)
+        ):
             raise AssertionError("a dirty byte is not valid")
-        return segments, data
+        return table, data
 
-    def end_send(self, segments: Segments, *, failed: bool) -> None:
-        lib.page_map_end_send(self._map, segments.table, len(segments.table), failed)
+    def end_send(self, table: bytes, *, failed: bool) -> None:
+        lib.page_map_end_send(self.pointer, table, len(table), failed)

@@ -2,12 +2,12 @@
 
 from typing import Literal, TypeVar
 
+from bassline.common.batch import Answer, Tags, ignore, write_singly
 from bassline.common.device import Device
-from bassline.common.eager import Job, run_all
+from bassline.common.eager import Job
 from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
-from bassline.common.segments import Buffer
-from bassline.initiator.cache.bursts import Writes
+from bassline.common.segments import Buffer, Segments
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.pages import PAGE
 
@@ -31,10 +31,8 @@ class LegacyCachedDevice(CachedDevice):
             edges = {edge // PAGE * PAGE for edge in (offset, offset + len(data)) if edge % PAGE}
             pages = [(start, min(PAGE, self.size - start)) for start in sorted(edges)]
             missing = [page for page in pages if not self._map.holds(*page)]
-            if len(missing) == 1:
-                await self._fetcher.fetch(*missing[0])
-            elif missing:
-                await run_all((self._fetcher.fetch(*page) for page in missing), len(missing))
+            if missing:
+                await self._fetcher.fetch(Segments.of(missing).table, range(len(missing)), ignore)
             taken = await self._backlog.store(offset, data)
             offset, data = offset + taken, data[taken:]
 
@@ -50,15 +48,18 @@ class PassingCachedDevice(CachedDevice):
     """Whether each write can carry its flush along, since no format has more to write first."""
     _withdrawals = 0
 
-    def write_burst(self, writes: Writes) -> int:
-        return 0
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        self._check_batch(table, changing=True)
+        await write_singly(self._write_in_turn, table, data, tags, answer)
 
-    async def _write(self, offset: int, data: Buffer) -> None:
+    async def _write_in_turn(self, offset: int, data: Buffer) -> None:
         """Writes share a batch. If that fails, each finds out by itself whether it was to blame."""
         withdrawals = self._withdrawals
         try:
             try:
-                await super()._write(offset, data)
+                await super()._write_in_turn(offset, data)
                 await self.write_back.drain(to_flush=self.flush_follows)
                 if withdrawals == self._withdrawals:
                     return
@@ -70,9 +71,9 @@ class PassingCachedDevice(CachedDevice):
             await self._withdraw(offset, len(data))
             raise
 
-    async def _flush(self) -> None:
+    def _flush(self) -> Job[None]:
         """What is dirty belongs to writes that have not returned, and may yet fail."""
-        await self.write_back.flush(drain=False)
+        return self.write_back.flush(drain=False)
 
     async def _withdraw(self, offset: int, length: int) -> None:
         """Whole pages, since they may have been widened. Others with bytes there write again."""

@@ -25,12 +25,41 @@ static size_t dirty_run_end(struct pages *pages, struct slot *slot, size_t start
 
 /* Fetching */
 
-static size_t count_pages(const void *table, size_t table_size)
+size_t count_pages(const void *table, size_t table_size)
 {
+    struct table_summary summary;
     size_t count = 0;
+    if (!table_summarise(table, table_size, &summary))
+        return 0;
     FOR_SEGMENTS(segment, table, table_size)
         count += (segment_end(segment) - 1) / PAGE - segment.offset / PAGE + 1;
     return count;
+}
+
+static bool any_slot(const struct page_map *map, const void *table, size_t table_size,
+                     bool (*test)(const struct slot *))
+{
+    struct table_summary summary;
+    struct slot *slot;
+    if (!table_fits(table, table_size, map->size, &summary))
+        return false;
+    FOR_SEGMENTS(segment, table, table_size)
+        for (uint64_t step = 0; (slot = next_in_range(map, segment.offset, segment.length, &step));)
+            if (test(slot))
+                return true;
+    return false;
+}
+
+static bool is_fetching(const struct slot *slot) { return slot->fetching; }
+
+bool page_map_any_fetching(const struct page_map *map, const void *table, size_t table_size)
+{
+    return any_slot(map, table, table_size, is_fetching);
+}
+
+bool page_map_any_unclean(const struct page_map *map, const void *table, size_t table_size)
+{
+    return map->pages->unclean && any_slot(map, table, table_size, is_unclean);
 }
 
 static void list_holes(struct page_map *map, struct slot *slot, void *missing, size_t *size)
@@ -176,24 +205,23 @@ size_t page_map_list_unclean(struct page_map *map, uint64_t offset, uint64_t len
     return count;
 }
 
-size_t page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t count, void *table,
-                           size_t table_room, size_t data_room, size_t *table_size)
+struct packed page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t count,
+                                  void *table, size_t table_room, size_t data_room)
 {
     struct pages *pages = map->pages;
-    size_t taken = 0;
-    *table_size = 0;
+    struct packed packed = {0};
     /* A page goes whole or not at all, so leave room for the worst: every other byte dirty. */
-    for (; taken < count && data_room >= PAGE && table_room - *table_size >= PAGE / 2 * ENTRY;
-         taken++) {
-        struct slot *slot = find(map, numbers[taken]);
+    while (packed.pages < count && data_room - packed.data_size >= PAGE &&
+           table_room - packed.table_size >= PAGE / 2 * ENTRY) {
+        struct slot *slot = find(map, numbers[packed.pages++]);
         if (!slot || !slot->dirty.state || slot->sending)
             continue;
         struct byteset dirty = dirty_of(pages, slot);
         size_t start = 0;
         while ((start = byteset_find(dirty, start, PAGE, true)) < PAGE) {
             size_t end = dirty_run_end(pages, slot, start);
-            table_append(table, table_size, slot->number * PAGE + start, end - start);
-            data_room -= end - start;
+            table_append(table, &packed.table_size, slot->number * PAGE + start, end - start);
+            packed.data_size += end - start;
             start = end;
         }
         check_out(pages, slot);
@@ -201,7 +229,7 @@ size_t page_map_begin_send(struct page_map *map, const uint64_t *numbers, size_t
         slot->sending = true;
         check_in(pages, slot);
     }
-    return taken;
+    return packed;
 }
 
 void page_map_end_send(struct page_map *map, const void *table, size_t table_size, bool failed)

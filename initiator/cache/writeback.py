@@ -11,11 +11,12 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 
+from bassline.common.batch import ignore
 from bassline.common.device import Device
 from bassline.common.eager import Job, Rounds, launch, run_all
 from bassline.common.errors import BasslineError, NoSpaceError, StorageError
-from bassline.common.rangelock import RangeLock
-from bassline.common.segments import Segments
+from bassline.common.rangelock import Claim, RangeLock
+from bassline.common.segments import ENTRY, Segments
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.pages import PAGE, PageMap, SendList
 
@@ -61,27 +62,28 @@ class WriteBack:
 
     async def drain(self, *, to_flush: bool = False) -> None:
         """Returns when the device below has every byte that is dirty now."""
-        if self._rounds.running or self._map.dirty_pages:
+        if self._rounds.running or self._map.count_dirty_pages():
             self._to_flush |= to_flush
             await self._rounds.join()
 
     async def flush(self, *, drain: bool = True) -> None:
         """Drains, and flushes the device below even if some bytes have not reached it."""
-        if self._written and not self._map.dirty_pages:
+        dirty, flush = self._map.count_dirty_pages(), self._map.begin_flush()
+        if self._written and not dirty:
             self._written = False
             self._lower.unconfirmed += 1
-        flush = self._map.begin_flush()
         try:
-            if drain:
-                await self.drain(to_flush=True)
+            if drain and (dirty or self._rounds.running):
+                self._to_flush = True
+                await self._rounds.join()
         except StorageError:
             if self._lower.online:
                 with suppress(BasslineError):
                     await self._lower.flush()
-                    self._map.end_flush(flush, drained=False)
+                    self._map.end_flush(flush, False)
             raise
         await self._lower.flush()
-        self._map.end_flush(flush, drained=True)
+        self._map.end_flush(flush, True)
 
     def hurry(self) -> None:
         if not self._hurrying:
@@ -107,7 +109,7 @@ class WriteBack:
             await self.flush()
         if self._timer is not None:
             return
-        if self._map.dirty_pages or (lower.may_drop_changes and not lower.closed):
+        if self._map.count_dirty_pages() or (lower.may_drop_changes and not lower.closed):
             self._start_timer()
         elif not self.sending_bytes:
             self.stop()
@@ -115,7 +117,9 @@ class WriteBack:
     async def _drain_while_pressed(self) -> None:
         memory = self._memory
         try:
-            while (memory.room or memory.pressed) and (self._map.dirty_pages or self.sending_bytes):
+            while memory.room or memory.pressed:
+                if not (self._map.count_dirty_pages() or self.sending_bytes):
+                    return
                 stored = self._stored
                 try:
                     await self.drain()
@@ -129,9 +133,15 @@ class WriteBack:
     async def _round(self) -> None:
         to_flush, self._to_flush = self._to_flush, False
         try:
-            await self._send_dirty(to_flush)
-            if self._widened:
-                await self._send_dirty(False)
+            for carries_flush in to_flush, False:  # the second time for pages that were widened
+                pages, self._refusal, self._widened = SendList(self._map), None, False
+                self._written &= not pages.left
+                if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
+                    await self._send_batch(pages, carries_flush)
+                if pages.left:
+                    await run_all(self._batches(pages), _BATCHES_AT_ONCE)
+                if not self._widened:
+                    break
             if self._refusal is not None:
                 raise self._refusal
         except BasslineError as error:
@@ -141,14 +151,6 @@ class WriteBack:
             raise
         self.failing = False
 
-    async def _send_dirty(self, to_flush: bool) -> None:
-        pages, self._refusal, self._widened = self._map.list_dirty(), None, False
-        self._written &= not pages.left
-        if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
-            await self._send_batch(pages, to_flush)
-        if pages.left:
-            await run_all(self._batches(pages), _BATCHES_AT_ONCE)
-
     def _batches(self, pages: SendList) -> Iterator[Job[None]]:
         while pages.left:
             yield self._send_batch(pages)
@@ -157,30 +159,36 @@ class WriteBack:
         """It raises only what would fail the other batches too."""
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.
-        async with self._transfers.shared(*pages.span):
-            segments, data = self._map.begin_send(pages, self.batch_size)
+        claim, table, data = Claim(self._transfers, pages.start, pages.end), b"", bytearray()
+        failed = b""
+        try:
+            if claim.granted is not None:
+                await claim.granted
+            table, data = self._map.begin_send(pages, self.batch_size)
             self.sending_bytes += len(data)
-            failed: Segments | None = segments
-            try:
-                await self._lower.write_segments(segments, data, last=to_flush and not pages.left)
-                failed = None
-            except StorageError as error:
-                if not self._lower.online:
-                    raise
-                failed = segments if error.failed is None else Segments(error.failed)
-                self._note_refusal(error, failed)
-            finally:
-                self.sending_bytes -= len(data)
-                if failed is not None:
-                    self._map.end_send(failed, failed=True)
-                self._map.end_send(segments, failed=False)
-        if failed is None or failed.total < segments.total:
+            if failed := table:
+                tags, last = range(len(table) // ENTRY.size), to_flush and not pages.left
+                await self._lower.write_batch(table, data, tags, ignore, last)
+                failed = b""
+        except StorageError as error:
+            if not self._lower.online:
+                raise
+            failed = table if error.failed is None else error.failed
+            self._note_refusal(error, failed)
+        finally:
+            self.sending_bytes -= len(data)
+            if failed:
+                self._map.end_send(failed, failed=True)
+            self._map.end_send(table, failed=False)
+            claim.release()
+        if not failed or Segments(failed).total < len(data):
             self._stored += 1
-            self._memory.room.wake()
+            if self._memory.room.futures:
+                self._memory.room.wake()
 
-    def _note_refusal(self, error: StorageError, failed: Segments) -> None:
+    def _note_refusal(self, error: StorageError, failed: bytes) -> None:
         self._refusal = self._refusal or type(error)(str(error))
         if not isinstance(error, NoSpaceError):
-            for offset, length in failed:
+            for offset, length in ENTRY.iter_unpack(failed):
                 if offset % PAGE or length % PAGE:
                     self._widened |= self._map.widen(offset, length)

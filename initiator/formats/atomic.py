@@ -1,6 +1,6 @@
 """Replacing the first sector of a file in one piece."""
 
-from bassline.common.device import Device
+from bassline.common.device import Device, SimpleDevice
 from bassline.common.segments import Buffer
 
 
@@ -14,19 +14,10 @@ async def write_header(device: Device, sector: bytes) -> None:
     await device.flush()
 
 
-class _Constant(Device):
+class _Constant(SimpleDevice):
     def __init__(self, content: bytes) -> None:
         super().__init__("a header", len(content), read_only=True)
         self._content = content
 
     async def _read(self, offset: int, length: int) -> Buffer:
         return self._content[offset : offset + length]
-
-    async def _write(self, offset: int, data: Buffer) -> None:
-        raise AssertionError("a read-only device was written to")
-
-    async def _flush(self) -> None:
-        return
-
-    async def _release(self) -> None:
-        return

@@ -92,10 +92,16 @@ class Attachment:
                 continue
             try:
                 return await self._send(connection, request)
-            except LinkError as error:
-                first_failure = self.note_loss(connection, error, first_failure)
-            except AlteredError as error:
-                raise self._fence(error) from error
+            except (LinkError, AlteredError) as error:
+                first_failure = self.note_failure(connection, error, first_failure)
+
+    async def learn_size(self) -> None:
+        """After a resize has failed. Without a size, resuming would take any other for ours."""
+        if (connection := self.connection) is not None:
+            resizes = self.history.resizes_begun
+            with suppress(BasslineError):
+                reply = await connection.ask(Op.INFO, name=self.name)
+                self.history.note_size(reply.need("size", int), resizes)
 
     async def repay(self) -> StorageError | None:
         """Sends what is owed, and gives the disk's refusal if some still is.
@@ -108,20 +114,22 @@ class Attachment:
             resend = self._prepare_resend(connection)
             try:
                 await resend.what_is_owed()
-            except LinkError as error:
-                first_failure = self.note_loss(connection, error, first_failure)
-            except AlteredError as error:
-                raise self._fence(error) from error
+            except (LinkError, AlteredError) as error:
+                first_failure = self.note_failure(connection, error, first_failure)
             if connection.failure is None:
                 resend.commit()
             if connection.failure is None or resend.failure is not None:
                 return resend.failure
 
-    def note_loss(self, connection: Connection, error: LinkError, first: float | None) -> float:
-        """A request has lost its connection. Gives when it first did, unless that is too long ago.
+    def note_failure(
+        self, connection: Connection, error: LinkError | AlteredError, first: float | None
+    ) -> float:
+        """For a request that would try again: gives when it first failed, or raises if it may not.
 
         Reconnecting may succeed each time, and the request still never get through.
         """
+        if isinstance(error, AlteredError):
+            raise self._fence(error) from error
         connection.abort(error)
         now = connection.loop.time()
         if now - (first or now) > self._timeout:

@@ -44,7 +44,8 @@ class Committer:
 
     @property
     def is_unflushed(self) -> bool:
-        return bool(self._journal.owed) or self._needs_sync()
+        journal = self._journal
+        return bool(journal.entries or journal.owed) or self._volume.unconfirmed != self._confirmed
 
     async def keep(self, request: Request, end: int) -> None:
         """Sends a change that ends at `end`, and keeps it until a flush has made it durable."""
@@ -55,7 +56,7 @@ class Committer:
             self._journal.give_back(request.cost)
             raise
         # Older entries, sent again, would land on top of a change that was not kept.
-        if self._attachment.durable and not len(self._journal):
+        if self._attachment.durable and not self._journal.entries:
             self._journal.give_back(request.cost)
         else:
             self._journal.record(request)
@@ -83,7 +84,7 @@ class Committer:
             raise
         finally:
             del journal.unanswered[id(request)]
-            if self._answered:
+            if self._answered.futures:
                 self._answered.wake()
         if journal.owed:
             journal.supersede(request.ranges())
@@ -96,7 +97,8 @@ class Committer:
             await self._answered.wait()
 
     async def flush(self) -> None:
-        await self._flushes.join()
+        if self.is_unflushed or self._flushes.running or self._attachment.ended:
+            await self._flushes.join()
 
     async def _flush_journal(self) -> None:
         """What cannot be stored fails it, but only after all else has been made durable."""

@@ -20,9 +20,9 @@ from bassline.common.errors import (
     ProtocolError,
     reason,
 )
-from bassline.common.limits import INITIATOR_PATIENCE, LOGIN_SECONDS
+from bassline.common.limits import INITIATOR_PATIENCE, LOGIN_SECONDS, MAX_FRAME_DATA
 from bassline.common.wire import messages
-from bassline.common.wire.frames import VERSION, Flag, Frame, Op, error_of
+from bassline.common.wire.frames import EXPANDING, VERSION, Flag, Frame, Op, error_of
 from bassline.common.wire.link import Link
 from bassline.common.wire.login import Terms, proof
 
@@ -57,7 +57,8 @@ class Connection(Link):
         self._tag = 0
         self._weight = 0
         self._unanswered: dict[int, tuple[asyncio.Future[Frame], int, int]] = {}
-        self._queued: deque[tuple[asyncio.Future[Frame], Frame, bytes]] = deque()
+        self._queued: deque[tuple[Frame, bytes, asyncio.Future[Frame]]] = deque()
+        self.stale_after = self.lapse
 
     @property
     def alive(self) -> bool:
@@ -75,9 +76,8 @@ class Connection(Link):
         reply: asyncio.Future[Frame] = self.loop.create_future()
         if self.failure is not None:
             reply.set_exception(self.failure.with_traceback(None))
-        else:
-            self._queued.append((reply, request, table))
-            self._fill_window()
+        elif self._queued or not self._send(request, table, reply):
+            self._queued.append((request, table, reply))
         return reply
 
     async def ask(self, op: Op, **fields: object) -> messages.Message:
@@ -110,23 +110,29 @@ class Connection(Link):
             raise ProtocolError("the target turned digests off")
         self.pool = message.get("pool", str)
         self.begin(agreed)
+        self.stale_after = self.lapse
 
-    def _fill_window(self) -> None:
-        while self._queued and len(self._unanswered) < self.terms.window_requests:
-            reply, request, table = self._queued[0]
-            weight = request.weight + len(table)
-            if self._weight + weight > self.terms.window_bytes:
-                return
-            self._queued.popleft()
-            self._weight += weight
-            self._tag = self._tag % 0xFFFFFFFF + 1
-            while self._tag in self._unanswered:
-                self._tag = self._tag % 0xFFFFFFFF + 1
-            self._unanswered[self._tag] = reply, weight, request.op
-            self.send_frame(request, self._tag, table)
+    def _send(self, request: Frame, table: bytes, reply: asyncio.Future[Frame]) -> bool:
+        """False if the command window has no room for it."""
+        op, _, _, length, payload, _, _, _ = request
+        weight = len(table) + len(payload) + (min(length, MAX_FRAME_DATA) if op in EXPANDING else 0)
+        unanswered, terms = self._unanswered, self.terms
+        if len(unanswered) >= terms.window_requests or self._weight + weight > terms.window_bytes:
+            return False
+        self._weight += weight
+        tag = self._tag % 0xFFFFFFFF + 1
+        while tag in unanswered:
+            tag = tag % 0xFFFFFFFF + 1
+        self._tag, unanswered[tag] = tag, (reply, weight, op)
+        lone = len(unanswered) == 1 and not self._queued
+        self.send(self.codec.header(request, tag, table), payload, lone=lone)
+        return True
 
     def parse(self) -> bool:
-        while (frame := self.codec.decode(self.inbox)) is not None:
+        inbox = self.inbox
+        while inbox.start < inbox.end or inbox.payload is not None:
+            if (frame := self.codec.decode(inbox)) is None:
+                break
             if frame.op == Op.KEEPALIVE:
                 continue
             if frame.op != Op.REPLY or frame.tag not in self._unanswered:
@@ -149,18 +155,15 @@ class Connection(Link):
             if lost:
                 # The cure for lost writes is to send them again, which is what a reconnect does.
                 raise LinkError(str(error))
-        self._fill_window()
+        while self._queued and self._send(*self._queued[0]):
+            self._queued.popleft()
         return True
-
-    def buffer_updated(self, nbytes: int) -> None:
-        if self.alive:  # old bytes that waited in the socket are no sign of life
-            super().buffer_updated(nbytes)
 
     def ended(self, failure: LinkError) -> None:
         super().ended(failure)
         self.on_end(failure)
         sent = [reply for reply, _, _ in self._unanswered.values()]
-        for reply in sent + [reply for reply, _, _ in self._queued]:
+        for reply in sent + [reply for _, _, reply in self._queued]:
             if not reply.done():
                 reply.set_exception(failure)
         self._unanswered.clear()

@@ -85,7 +85,8 @@ class VolumeGroup:
             try:
                 reply = await connection.call(Frame(Op.READ_ACROSS, 0, 0, segments.total), table)
             except LinkError as error:
-                first_failure = self._first.attachment.note_loss(connection, error, first_failure)
+                attachment = self._first.attachment
+                first_failure = attachment.note_failure(connection, error, first_failure)
                 table = None
                 continue
             if len(reply.payload) != segments.total:

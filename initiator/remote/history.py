@@ -21,7 +21,7 @@ class History:
         self._latest_ns: int | None = None
         self._flushed_ns: int | None = None
         self._written: int | None = None
-        self._resizes = 0
+        self.resizes_begun = self._resizes = 0
 
     def note_opening(self, reply: Message) -> None:
         modified = reply.need("modified_ns", int)
@@ -38,6 +38,7 @@ class History:
         self.modified_ns = self._latest_ns = self._written = None
         if resizing := request.op == Op.RESIZE:
             self._size, self._resizes = None, self._resizes + 1
+            self.resizes_begun += 1
         try:
             reply = await answer
         finally:
@@ -48,6 +49,11 @@ class History:
         if resizing and not self._resizes:
             self._size = request.length
         return reply
+
+    def note_size(self, size: int, asked_after: int) -> None:
+        """What the target has said once `asked_after` resizes had begun."""
+        if asked_after == self.resizes_begun and not self._resizes:
+            self._size = size
 
     def note_flush(self, reply: Frame, covered: int) -> None:
         """`covered` is how many changes had ended when it began."""

@@ -47,16 +47,20 @@ class _Share(Budget):
         super().__init__(space.limit)
         self._space = space
 
-    def _count(self, share: int) -> None:
-        self.used += share
-        self._space.used += share
+    def try_take(self, share: int, *, in_turn: bool = False) -> bool:
+        self.limit = self._space.limit - self._space.used + self.used
+        if taken := super().try_take(share, in_turn=in_turn):
+            self._space.used += share
+        return taken
+
+    def give(self, share: int) -> None:
+        self._space.used -= share
+        super().give(share)
 
     def overdraw(self, share: int) -> None:
         """For memory that is in use already."""
-        self._count(share)
-
-    def _fits(self, share: int) -> bool:
-        return self._space.used + share <= self._space.limit or not self.used
+        self.used += share
+        self._space.used += share
 
 
 class Journal:
@@ -69,7 +73,7 @@ class Journal:
         self.space = space
         self.unflushed_bytes = 0
         self.flush, self._sync = flush, sync
-        self._entries: deque[Request] = deque()
+        self.entries: deque[Request] = deque()
         self.recorded = 0
         """How many entries there have ever been."""
         self.unanswered: dict[int, Request] = {}
@@ -84,10 +88,10 @@ class Journal:
         self._flushing = self._given_up = False
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self.entries)
 
     def __iter__(self) -> Iterator[Request]:
-        return iter(list(self._entries))
+        return iter(list(self.entries))
 
     async def reserve(self, cost: int) -> None:
         if self._share.try_take(cost):
@@ -107,7 +111,7 @@ class Journal:
             share.give(0)
 
     def record(self, request: Request) -> None:
-        self._entries.append(request)
+        self.entries.append(request)
         self.recorded += 1
         self._count(request, 1)
         self.space.holders[self] = None
@@ -119,12 +123,13 @@ class Journal:
     def forget(self, recorded: int) -> None:
         """Drops the entries that a flush has covered: those there were when it began."""
         freed = 0
-        for _ in range(len(self._entries) - (self.recorded - recorded)):
-            self._count(request := self._entries.popleft(), -1)
+        for _ in range(len(self.entries) - (self.recorded - recorded)):
+            self._count(request := self.entries.popleft(), -1)
             freed += request.cost
-        if not (self._entries or self.owed):
+        if not (self.entries or self.owed):
             self.space.holders.pop(self, None)
-        self.give_back(freed)
+        if freed:
+            self.give_back(freed)
 
     def settle(self, owed: Iterable[Request], paid: Iterable[Request]) -> None:
         """Notes what is owed now, and what was but now awaits a flush like any other change."""
@@ -154,7 +159,7 @@ class Journal:
         self.owed = owed
         if owed:
             self.space.holders[self] = None
-        elif not self._entries:
+        elif not self.entries:
             self.space.holders.pop(self, None)
         self.give_back(0)
 
@@ -179,7 +184,7 @@ class Journal:
 
     async def _flush_while_pressed(self) -> None:
         try:
-            while self._entries and self.space.pressed:
+            while self.entries and self.space.pressed:
                 await self._sync()
         except BasslineError as error:
             self._share.refuse_queue(error)

@@ -3,13 +3,20 @@
 from contextlib import suppress
 from typing import Self, TypeGuard
 
+from bassline.common.batch import Answer, Tags, write_singly
 from bassline.common.copies import Copies, batches
 from bassline.common.device import Device, Extent, Figures
-from bassline.common.eager import run_all
-from bassline.common.errors import BasslineError, ProtocolError, StorageError
+from bassline.common.eager import Job, run_all
+from bassline.common.errors import (
+    AlteredError,
+    BasslineError,
+    LinkError,
+    ProtocolError,
+    StorageError,
+)
 from bassline.common.limits import MAX_COPY, MAX_FRAME_DATA, MAX_SEGMENTS
-from bassline.common.segments import Buffer, Segments
-from bassline.common.wire.frames import Flag, Op
+from bassline.common.segments import ENTRY, Buffer, Segments
+from bassline.common.wire.frames import Flag, Frame, Op
 from bassline.common.wire.messages import EXTENT_LIMIT, decode_extents
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.remote.committer import Committer
@@ -52,7 +59,9 @@ class RemoteVolume(Device):
     @property
     def online(self) -> bool:
         connection = self.attachment.connection
-        return connection is not None and connection.alive
+        if connection is None or connection.failure is not None:
+            return False
+        return connection.loop.time() - connection.heard_at <= connection.lapse or connection.alive
 
     @property
     def may_drop_changes(self) -> bool:
@@ -78,63 +87,65 @@ class RemoteVolume(Device):
             "wire_received_bytes": received,
         }
 
-    async def _read(self, offset: int, length: int) -> Buffer:
-        if length > MAX_FRAME_DATA:
-            return await self._read_in_frames(Segments.spanning(offset, length))
-        return await self._fetch(Request(Op.READ, offset, length))
-
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        if len(segments) == 1:
-            return await self._read(segments.start, segments.total)
-        if not segments.fit_frame:
-            return await self._read_in_frames(segments)
-        return await self._fetch(Request(Op.READ_SEGMENTS, 0, segments.total, table=segments.table))
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        offset, total = ENTRY.unpack_from(table)
+        if several := len(tags) > 1:
+            offset, total = 0, self._check_batch(table).total
+        elif self.closed or offset + total > self.size:
+            self._check(offset, total)
+        if total > MAX_FRAME_DATA or len(tags) > MAX_SEGMENTS:
+            answer(tags, await self._read_in_frames(Segments(table)))
+            return
+        op, attachment, journal = (
+            Op.READ_SEGMENTS if several else Op.READ,
+            self.attachment,
+            self._journal,
+        )
+        first_failure, setbacks = None, -1
+        while setbacks != journal.setbacks:  # or it may have come from before a resend
+            connection = attachment.connection or await attachment.wait()
+            request = Frame(op, attachment.handle, offset, total, table if several else b"")
+            owed, setbacks = journal.owed, journal.setbacks
+            try:
+                data = (await connection.call(request)).payload
+            except (LinkError, AlteredError) as error:
+                first_failure = attachment.note_failure(connection, error, first_failure)
+                setbacks = -1
+        if len(data) != total:
+            raise ProtocolError(f"{self.name} answered a read with the wrong number of bytes")
+        answer(tags, await patch(owed, Segments(table), data) if owed else data)
 
     async def _read_in_frames(self, segments: Segments) -> Buffer:
         async def read_part(at: int, part: Segments) -> None:
-            data[at : at + part.total] = await self._read_segments(part)
+            data[at : at + part.total] = await self.read_segments(part)
 
         data = memoryview(bytearray(segments.total))
         parts = segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
         await run_all((read_part(*part) for part in parts), _FRAMES_AT_ONCE)
         return data
 
-    async def _fetch(self, request: Request) -> Buffer:
-        journal, setbacks = self._journal, -1
-        while setbacks != journal.setbacks:  # or it may have come from before a resend
-            owed, setbacks = journal.owed, journal.setbacks
-            data = (await self.attachment.call(request)).payload
-        if len(data) != request.length:
-            raise ProtocolError(f"{self.name} answered a read with the wrong number of bytes")
-        if not owed:
-            return data
-        table = request.table or Segments.spanning(request.offset, request.length).table
-        return await patch(owed, Segments(table), data)
-
-    async def _write(self, offset: int, data: Buffer) -> None:
-        await self._write_segments(Segments.spanning(offset, len(data)), data)
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        if segments.fit_frame:
-            await self._committer.keep(
-                writing(segments, data, skip_zeros=self._skip_zeros), segments.end
-            )
-        else:
-            await self._write_in_frames(segments, data)
-
-    async def _write_last(self, segments: Segments, data: Buffer) -> None:
-        """With FUA the write stands in for the flush, which saves a round trip."""
-        if self._committer.is_busy or not segments.fit_frame:
-            await self._write_segments(segments, data)
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        """With FUA the last write stands in for the flush, which saves a round trip."""
+        segments, committer = self._check_batch(table, changing=True), self._committer
+        if not segments.ascending:
+            await write_singly(self.write, table, data, tags, answer)
             return
-        request = writing(segments, data, skip_zeros=self._skip_zeros, flags=Flag.FUA)
-        await self._committer.send(request, segments.end)
+        if len(data) > MAX_FRAME_DATA or len(tags) > MAX_SEGMENTS:
+            await self._write_in_frames(segments, data)
+        elif last and not committer.is_busy:
+            request = writing(segments, data, skip_zeros=self._skip_zeros, flags=Flag.FUA)
+            await committer.send(request, segments.end)
+        else:
+            await committer.keep(writing(segments, data, skip_zeros=self._skip_zeros), segments.end)
+        answer(tags, b"")
 
     async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
         view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
         # Each part is copied, or the last one in the journal would keep all of `data` alive.
         writes = (
-            self._write_segments(part, bytes(view[at : at + part.total])) for at, part in parts
+            self.write_segments(part, bytes(view[at : at + part.total])) for at, part in parts
         )
         try:
             await run_all(writes, _FRAMES_AT_ONCE)
@@ -181,7 +192,7 @@ class RemoteVolume(Device):
 
     async def _resize(self, size: int) -> None:
         if self._end_in_doubt:  # what lies past our end must not come back in place of zeros
-            await self._committer.send(Request(Op.RESIZE, length=self.size), 0)
+            await self._send_resize(self.size)
             self._end_in_doubt = False
         before, self.size = self.size, min(self.size, size)
         try:
@@ -189,7 +200,7 @@ class RemoteVolume(Device):
                 await self._committer.wait_for_changes(size, before)
                 await self._flush()
                 self._end_in_doubt = True
-            await self._committer.send(Request(Op.RESIZE, length=size), 0)
+            await self._send_resize(size)
         except BasslineError as error:
             # A shrink that was not refused outright may have happened.
             if not (self._end_in_doubt and isinstance(error, StorageError)):
@@ -197,8 +208,15 @@ class RemoteVolume(Device):
             raise
         self.size, self._end_in_doubt = size, False
 
-    async def _flush(self) -> None:
-        await self._committer.flush()
+    async def _send_resize(self, size: int) -> None:
+        try:
+            await self._committer.send(Request(Op.RESIZE, length=size), 0)
+        except BasslineError:
+            await self.attachment.learn_size()
+            raise
+
+    def _flush(self) -> Job[None]:
+        return self._committer.flush()
 
     async def _release(self) -> None:
         for journal in list(self._journal.space.holders):

@@ -20,7 +20,7 @@ from typing import Protocol, Self
 import aiohttp
 from yarl import URL
 
-from bassline.common.device import Device, Figures
+from bassline.common.device import Figures, SimpleDevice
 from bassline.common.errors import (
     BasslineError,
     DeniedError,
@@ -62,7 +62,7 @@ class WebSettings(Protocol):
     def tls_key(self) -> str | PathLike[str] | None: ...
 
 
-class WebFile(Device):
+class WebFile(SimpleDevice):
     def __init__(self, url: URL, settings: WebSettings) -> None:
         super().__init__(str(url.with_user(None).with_query(None)), 0, read_only=True)
         self._url, self._timeout = url, settings.timeout
@@ -207,12 +207,6 @@ class WebFile(Device):
 
     def _changed(self) -> BasslineError:
         return FencedError(f"{self.name} has changed since it was opened; open it afresh")
-
-    async def _write(self, offset: int, data: Buffer) -> None:
-        raise DeniedError(f"{self.name} is read-only")
-
-    async def _flush(self) -> None:
-        return
 
     async def _release(self) -> None:
         await asyncio.ensure_future(self._session.close())

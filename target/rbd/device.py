@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import chain
 
+from bassline.common.batch import Answer, Tags, write_singly
 from bassline.common.buffers import scratch
 from bassline.common.copies import Copies
 from bassline.common.device import Device, Extent
@@ -41,14 +42,13 @@ class ImageDevice(Device):
         self._spans_read = asyncio.Semaphore(_SPANS_AT_ONCE)
         self._spans_written = asyncio.Semaphore(_SPANS_AT_ONCE)
 
-    async def _read(self, offset: int, length: int) -> Buffer:
-        await self._transfers.read([(offset, data := scratch(length))])
-        return data
-
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        data = scratch(segments.total)
-        await _transfer(segments, data, self._transfers.read, self._read_group)
-        return data
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        data = scratch((segments := self._check_batch(table)).total)
+        if len(tags) == 1:
+            await self._transfers.read([(segments.start, data)])
+        else:
+            await _transfer(segments, data, self._transfers.read, self._read_group)
+        answer(tags, data)
 
     async def _read_group(self, group: _Group) -> None:
         async with self._spans_read:
@@ -62,17 +62,20 @@ class ImageDevice(Device):
         await self._transfers.read([(start, span)])
         return start, span
 
-    async def _write(self, offset: int, data: Buffer) -> None:
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        if not (segments := self._check_batch(table, changing=True)).ascending:
+            await write_singly(self.write, table, data, tags, answer)
+            return
         try:
-            await self._transfers.write([(offset, data)])
-        except NoSpaceError:
-            await self._write_what_fits(Segments.spanning(offset, len(data)), data)
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        try:
-            await _transfer(segments, data, self._transfers.write, self._write_group)
+            if len(tags) == 1:
+                await self._transfers.write([(segments.start, data)])
+            else:
+                await _transfer(segments, data, self._transfers.write, self._write_group)
         except NoSpaceError:
             await self._write_what_fits(segments, data)
+        answer(tags, b"")
 
     async def _write_what_fits(self, segments: Segments, data: Buffer) -> None:
         """Writes every block that needs no room. Its error lists the others.
@@ -141,7 +144,7 @@ class ImageDevice(Device):
 
     async def _is_zero(self, offset: int, length: int) -> bool:
         for at, size in chunks(offset, length, MIB):
-            if bytes(await self._read(at, size)) != bytes(size):
+            if bytes(await self.read(at, size)) != bytes(size):
                 return False
         return True
 
@@ -220,15 +223,16 @@ class OrderedDevice(Layer):
         super().__init__(lower)
         self._ranges, self._before_change = RangeLock(), before_change
 
-    async def _write(self, offset: int, data: Buffer) -> None:
-        async with self._ranges.exclusive(offset, offset + len(data)):
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        if not (segments := self._check_batch(table, changing=True)).ascending:
+            await write_singly(self.write, table, data, tags, answer)
+            return
+        # Several segments rewrite the bytes between them, and a lone one does not.
+        async with self._ranges.scattered(segments, _BLOCK if len(tags) > 1 else 1):
             await self._before_change()
-            await self.lower.write(offset, data)
-
-    async def _write_segments(self, segments: Segments, data: Buffer) -> None:
-        async with self._ranges.scattered(segments, _BLOCK):
-            await self._before_change()
-            await self.lower.write_segments(segments, data)
+            await self.lower.write_batch(table, data, tags, answer)
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         async with self._ranges.exclusive(offset, offset + length):

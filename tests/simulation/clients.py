@@ -10,7 +10,7 @@ from bassline.common.eager import run_all
 from bassline.common.errors import StorageError
 from bassline.common.limits import KIB
 from bassline.common.rangelock import RangeLock
-from tests.support import bursts
+from tests.support import batches
 from tests.support.model import Model, _explain
 
 STAGE = 12 * KIB
@@ -74,7 +74,7 @@ class Volume:
         self.sizing = RangeLock()
 
     async def check_read(self, offset, length):
-        via = bursts if length % 2 else type(self.device)
+        via = batches if length % 2 else type(self.device)
         await self.model.check(offset, length, via.read(self.device, offset, length))
 
     async def check_flush(self, length):
@@ -87,7 +87,7 @@ class Volume:
         await self.model.check(0, length, flush_and_crash())
 
     async def write(self, offset, data):
-        via = bursts if len(data) % 2 else type(self.device)
+        via = batches if len(data) % 2 else type(self.device)
         await self.model.change(offset, data, via.write(self.device, offset, data))
 
 

@@ -117,8 +117,8 @@ class _OrderedDevice(PowerLossDevice):
                 error.failed = Segments.of(each[:2] for each in failed).table
             raise error
 
-    async def _read_segments(self, segments):
-        data = await super()._read_segments(segments)
+    async def _read(self, segments):
+        data = await super()._read(segments)
         for segment in segments if self.disk.bad else ():
             self.disk.require_readable(*segment)
         return data

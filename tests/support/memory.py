@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 
+from bassline.common.batch import write_singly
 from bassline.common.device import Device, Extent
 
 
@@ -32,18 +33,19 @@ class MemoryDevice(Device):
         for offset, data in parts:
             self.content[offset : offset + len(data)] = data
 
-    async def _read(self, offset, length):
-        return await self._read_segments([(offset, length)])
+    async def read_batch(self, table, tags, answer):
+        answer(tags, await self._read(self._check_batch(table)))
 
-    async def _read_segments(self, segments):
+    async def _read(self, segments):
         parts = (self.content[offset : offset + length] for offset, length in segments)
         return await self._perform("read", segments, lambda: b"".join(parts))
 
-    async def _write(self, offset, data):
-        await self._perform("write", [(offset, len(data))], lambda: self._put([(offset, data)]))
-
-    async def _write_segments(self, segments, data):
-        await self._perform("write", segments, lambda: self._put(segments.with_data(data)))
+    async def write_batch(self, table, data, tags, answer, last=False):
+        if (segments := self._check_batch(table, changing=True)).ascending:
+            await self._perform("write", segments, lambda: self._put(segments.with_data(data)))
+            answer(tags, b"")
+        else:
+            await write_singly(self.write, table, data, tags, answer)
 
     async def _zero(self, offset, length, allocate, fast):
         await self._perform(

@@ -8,7 +8,7 @@ import asyncio
 import random
 
 from bassline.common.eager import run_all
-from tests.support import bursts
+from tests.support import batches
 
 
 class Model:
@@ -81,7 +81,7 @@ async def churn(device, content, seed, *, steps, workers=8, hot=32768, longest=4
         if rng.random() < 0.2 and length > 4096:
             offset, length = offset // 4096 * 4096, length // 4096 * 4096
         dice = rng.random()
-        via = bursts if length % 2 else type(device)
+        via = batches if length % 2 else type(device)
         if dice < 0.45:
             data = bytearray(rng.randbytes(length))
             if dice < 0.15:  # a rewrite that changes little

@@ -5,6 +5,7 @@ import os
 import random
 import re
 import struct
+from itertools import compress
 
 from bassline.common.kernels import ffi, lib
 from tests.support.kernels import exact
@@ -108,6 +109,25 @@ class PageMapModel:
         numbers = ffi.new("uint64_t[]", room := self.size // PAGE + 1)
         count = lib.page_map_list_unclean(self.page_map, start, end - start, numbers, room)
         assert list(numbers[0:count]) == self._dirty_pages(start, end)
+        self._look_up_batch()
+
+    def _look_up_batch(self):
+        """Ranges in any order, some of them cut to what is valid."""
+        spans = [self._range() for _ in range(self.rng.randrange(4))]
+        spans += [(at, at + n) for at, n in runs(self.valid)[: self.rng.randrange(3)]]
+        self.rng.shuffle(spans)
+        table = table_of([(start, end - start) for start, end in spans])
+        held = [0 not in self.valid[start:end] for start, end in spans]
+        found = b"".join(self.content[slice(*span)] for span in compress(spans, held))
+        assert lib.page_map_count_held(self.page_map, *table) == len(found)
+        data, marks, rest = (sized(bytes(n)) for n in (len(found), len(spans), table[1]))
+        size = lib.page_map_gather_held(self.page_map, *table, *data, *marks, *rest)
+        assert (ffi.buffer(data[0])[:], ffi.buffer(marks[0])[:]) == (found, bytes(held))
+        missed = [(a, z - a) for (a, z), hit in zip(spans, held, strict=True) if not hit]
+        assert pairs_in(rest[0], size) == missed
+        dirty = any(self._dirty_pages(*span) for span in spans)
+        assert lib.page_map_any_unclean(self.page_map, *table) == dirty
+        assert lib.count_pages(*table) == sum(len(self._pages(*span)) for span in spans)
 
     def _range(self):
         start = PAGE * self.rng.randrange(self.size // PAGE + 1) + distance(self.rng, PAGE)
@@ -126,7 +146,14 @@ class PageMapModel:
         data = bytearray(data)
         for _ in range(self.rng.randrange(6)):
             data[distance(self.rng, len(data) - 1)] ^= 1 << self.rng.randrange(8)
-        taken = lib.page_map_write(self.page_map, start, *sized(data))
+        if self.whole_pages or self.rng.randrange(2):
+            taken = lib.page_map_write(self.page_map, start, *sized(data))
+        else:
+            cut = self.rng.randrange(len(data))
+            parts = [(start + cut, len(data) - cut), (start, cut)][: 1 + bool(cut)]
+            swapped = sized(data[cut:] + data[:cut])
+            assert lib.page_map_write_all(self.page_map, *table_of(parts), *swapped) == len(parts)
+            taken = len(data)
         for low, high in self._pages(start, end):
             if self.whole_pages:
                 if (start > low or end < high) and 0 in self.valid[low:high]:
@@ -213,14 +240,14 @@ class PageMapModel:
         numbers = ffi.new("uint64_t[]", count := lib.page_map_dirty_pages(self.page_map))
         assert lib.page_map_list_dirty(self.page_map, numbers, count) == count
         assert list(numbers) == self._dirty_pages(0, self.size)
-        (table, room), size = sized(bytes(count * PAGE // 2 * ENTRY.size)), ffi.new("size_t *")
-        taken = lib.page_map_begin_send(
-            self.page_map, numbers, count, table, room, count * PAGE, size
-        )
-        assert (taken, pairs_in(table, size[0])) == (count, runs(sent))
+        table, room = sized(bytes(count * PAGE // 2 * ENTRY.size))
+        packed = lib.page_map_begin_send(self.page_map, numbers, count, table, room, count * PAGE)
+        size = packed.table_size
+        assert (packed.pages, pairs_in(table, size)) == (count, runs(sent))
+        assert packed.data_size == sent.count(1)
         self.dirty = bytearray(self.size)
         self.write()  # which must stay dirty however the send ends
-        lib.page_map_end_send(self.page_map, table, size[0], failed := not self.rng.randrange(3))
+        lib.page_map_end_send(self.page_map, table, size, failed := not self.rng.randrange(3))
         for offset, length in runs(sent) if failed else []:
             self.dirty[offset : offset + length] = b"\1" * length
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Awaitable, Callable
 
-from bassline.common.device import Device, Extent
-from bassline.common.errors import DeniedError
+from bassline.common.device import Extent, SimpleDevice
 from bassline.common.segments import Buffer
 from bassline.initiator.containers.image.layout import HOLE
 from bassline.initiator.containers.image.reader import Entry, FsImage
 
 
-class ImageFile(Device):
+class ImageFile(SimpleDevice):
     """Closing it leaves the mirror open."""
 
     def __init__(
@@ -31,12 +30,3 @@ class ImageFile(Device):
             if len(extents) == limit:
                 break
         return extents
-
-    async def _write(self, offset: int, data: Buffer) -> None:
-        raise DeniedError(f"{self.name} is read-only")
-
-    async def _flush(self) -> None:
-        return
-
-    async def _release(self) -> None:
-        return

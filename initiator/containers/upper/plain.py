@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 
-from bassline.common.device import Device, Extent
+from bassline.common.device import Extent, SimpleDevice
 from bassline.common.disk.threads import blocking
 from bassline.common.limits import MAX_VOLUME_SIZE
 from bassline.common.segments import Buffer
@@ -17,7 +17,7 @@ _fallocate = getattr(_libc, "fallocate64", None) or _libc.fallocate
 _fallocate.argtypes = ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64
 
 
-class PlainFile(Device):
+class PlainFile(SimpleDevice):
     """A change that fails leaves the file's length as it was. Nothing runs while it closes."""
 
     def __init__(self, fd: int, name: str) -> None:

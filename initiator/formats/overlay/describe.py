@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bassline.common.device import Device
+from bassline.common.device import SimpleDevice
 from bassline.common.errors import BasslineError
 from bassline.common.segments import Buffer
 from bassline.initiator.formats.overlay.device import Overlay
@@ -56,7 +56,7 @@ async def describe_overlay(storage: Storage, source: Source) -> Description:
         )
 
 
-class _Absent(Device):
+class _Absent(SimpleDevice):
     """Counting blocks takes only the lower layer's size."""
 
     def __init__(self, size: int) -> None:
@@ -64,9 +64,3 @@ class _Absent(Device):
 
     async def _read(self, offset: int, length: int) -> Buffer:
         raise AssertionError("blocks are counted without their data")
-
-    async def _write(self, offset: int, data: Buffer) -> None: ...
-
-    async def _flush(self) -> None: ...
-
-    async def _release(self) -> None: ...

@@ -1,14 +1,15 @@
 """An overlay as a Device."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from typing import NamedTuple, Self
 
+from bassline.common.batch import Answer, Reader, Tags, read_routed, read_singly, read_zeros
 from bassline.common.device import Device, Extent, Figures
+from bassline.common.eager import Job
 from bassline.common.errors import BasslineError
 from bassline.common.limits import MIB, OVERLAY_MAX_SIZE
 from bassline.common.segments import Buffer
-from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, Writes, decline
 from bassline.initiator.formats.overlay import reader
 from bassline.initiator.formats.overlay.blocks import BELOW, ZEROS, Blocks, Run
 from bassline.initiator.formats.overlay.copier import Copier
@@ -36,7 +37,7 @@ class BlockCounts(NamedTuple):
     """Those that were zeroed, and take no space."""
 
 
-class Overlay(Layered, TakesBursts):
+class Overlay(Layered):
     def __init__(self, header: Header, blocks: Blocks, journal: Journal) -> None:
         self.upper, self.lower = upper, lower = blocks.upper, blocks.below.device
         super().__init__(upper.name, header.size, read_only=upper.read_only)
@@ -130,54 +131,36 @@ class Overlay(Layered, TakesBursts):
         dirty = int(figures.get("dirty_bytes", 0)) + self._flusher.waiting_bytes
         return {**below, **figures, "dirty_bytes": dirty, "pending_copies": self.pending_copies}
 
-    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
-        if self.closed or not 0 <= offset < offset + len(into) <= self.size:
-            return False
-        if (place := self.blocks.place_now(offset, len(into))) > 0:
-            return self.upper.read_now(place, into)
-        return place == BELOW and self.upper.online and self.lower.read_now(offset, into)
-
-    async def _read(self, offset: int, length: int) -> Buffer:
-        blocks = self.blocks
-        if (place := blocks.place_now(offset, length)) > 0:
-            with blocks.traffic.current:
-                return await self.upper.read(place, length)
-        # The tables are in memory, and as good as the upper layer's lease.
-        if not self.upper.online:
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        self._check_batch(table)
+        if not self.upper.online:  # the tables are in memory, and as good as its lease
             await self.upper.wait_online()
-        elif place == BELOW:
-            return await self.lower.read(offset, length)
-        elif place == ZEROS:
-            return bytes(length)
-        if blocks.transits.count and not self.read_only:
+        await read_routed(self._route, table, tags, answer)
+
+    def _route(self, offset: int, length: int) -> tuple[Reader, int]:
+        if (place := self.blocks.place_now(offset, length)) > 0:
+            return self._read_upper, place
+        if place == BELOW:
+            return self.lower.read_batch, offset
+        return (read_zeros, 0) if place == ZEROS else (self._read_singly, offset)
+
+    async def _read_upper(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        with self.blocks.traffic.current:
+            await self.upper.read_batch(table, tags, answer)
+
+    def _read_singly(self, table: bytes, tags: Tags, answer: Answer) -> Job[None]:
+        return read_singly(self._read_across_layers, table, tags, answer)
+
+    async def _read_across_layers(self, offset: int, length: int) -> Buffer:
+        if self.blocks.transits.count and not self.read_only:
             await self._copier.finish(offset, offset + length)
-        return await reader.read(blocks, offset, offset + length)
+        return await reader.read(self.blocks, offset, offset + length)
 
-    async def read_burst(self, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]) -> None:
-        if self.closed or not self.upper.online:
-            decline(tags, answer)
-        else:
-            await reader.read_burst(self.blocks, ranges, tags, answer)
-
-    def write_burst(self, writes: Writes) -> int:
-        upper, place_now = self.upper, self.blocks.place_now
-        if self.closed or self.read_only or not isinstance(upper, TakesBursts):
-            return 0
-        for count, (offset, data) in enumerate(writes):
-            if (place := place_now(offset, len(data))) > 0:
-                if not upper.write_burst([(place, data)]):
-                    return count
-            elif place != BELOW or not self._writer.write_first_now(upper, offset, data):
-                return count
-        return len(writes)
-
-    async def _write(self, offset: int, data: Buffer) -> None:
-        blocks = self.blocks
-        if (place := blocks.place_now(offset, len(data))) > 0:
-            with blocks.traffic.current:
-                await self.upper.write(place, data)
-        elif place != BELOW or not await self._writer.write_first(offset, data):
-            await self._writer.write(offset, len(data), data)
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        self._check_batch(table, changing=True)
+        await self._writer.write_batch(table, data, tags, answer)
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
         if (outage := self.upper.outage) is not None:

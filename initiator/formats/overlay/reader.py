@@ -1,11 +1,10 @@
 """Reads and maps of ranges that lie partly in each layer."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 
 from bassline.common.device import Device, Extent
 from bassline.common.eager import detach, run_all
 from bassline.common.segments import Buffer
-from bassline.initiator.cache.bursts import Answer, Ranges, Tag, TakesBursts, decline
 from bassline.initiator.formats.overlay.blocks import BELOW, ZEROS, Blocks, Run
 
 _READS_AT_ONCE = 16
@@ -36,35 +35,6 @@ async def read(blocks: Blocks, start: int, end: int) -> Buffer:
             raise
     await below
     return data
-
-
-async def read_burst(
-    blocks: Blocks, ranges: Ranges, tags: Sequence[Tag], answer: Answer[Tag]
-) -> None:
-    """Passes each layer the ranges that lie in one piece of it."""
-
-    async def read_from(layer: Device, ranges: Ranges, tags: Sequence[Tag]) -> None:
-        if tags and isinstance(layer, TakesBursts):
-            await layer.read_burst(ranges, tags, answer)
-        else:
-            decline(tags, answer)
-
-    above, above_tags, below, below_tags, other_tags = [], [], [], [], []
-    for (offset, length), tag in zip(ranges, tags, strict=True):
-        if (place := blocks.place_now(offset, length)) > 0:
-            above.append((place, length))
-            above_tags.append(tag)
-        elif place == BELOW:
-            below.append((offset, length))
-            below_tags.append(tag)
-        else:
-            other_tags.append(tag)
-    with blocks.traffic.current:
-        decline(other_tags, answer)
-        showing = detach(read_from(blocks.below.device, below, below_tags)) if below else None
-        await read_from(blocks.upper, above, above_tags)
-    if showing is not None:
-        await showing
 
 
 async def extents(blocks: Blocks, start: int, end: int, limit: int) -> list[Extent]:

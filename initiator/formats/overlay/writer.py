@@ -7,11 +7,11 @@ zeros, with zeros around it. Part of a lower block is written to a new page and 
 import asyncio
 from typing import NamedTuple
 
-from bassline.common.eager import run_all
+from bassline.common import batch
+from bassline.common.eager import Job, run_all
 from bassline.common.limits import OVERLAY_MAX_PENDING
 from bassline.common.segments import Buffer
-from bassline.initiator.cache.bursts import TakesBursts
-from bassline.initiator.formats.overlay.blocks import ZEROS, Blocks
+from bassline.initiator.formats.overlay.blocks import BELOW, ZEROS, Blocks
 from bassline.initiator.formats.overlay.copier import Copier
 from bassline.initiator.formats.overlay.flusher import Flusher
 from bassline.initiator.formats.overlay.layout import PAGE
@@ -63,35 +63,48 @@ class Writer:
                 blocks.unlock(span)
             offset = stop
 
-    async def write_first(self, offset: int, data: Buffer) -> bool:
-        """The short way for a small write to a range that shows the lower layer, if it will do."""
-        if (first := self._take_first(offset, len(data))) is None:
-            return False
-        blocks, (block, page, start, _) = self._blocks, first
-        blocks.locked.add(block)
-        try:
-            await blocks.upper.write(page * PAGE + start, data)
-        except Exception:
-            self._abandon([page])
-            raise
-        finally:
-            blocks.unlock((block,))
-        self._start(*first)
-        return True
+    def write_batch(
+        self, table: bytes, data: Buffer, tags: batch.Tags, answer: batch.Answer
+    ) -> Job[None]:
+        """Writes to settled blocks and first writes to parts of lower ones go down together."""
+        blocks, firsts = self._blocks, []
 
-    def write_first_now(self, upper: TakesBursts, offset: int, data: Buffer) -> bool:
-        """The same, if it takes no waiting."""
-        if (first := self._take_first(offset, len(data))) is None:
-            return False
-        _, page, start, _ = first
-        if not upper.write_burst([(page * PAGE + start, data)]):
-            self._abandon([page])
-            return False
-        self._start(*first)
-        return True
+        def route(offset: int, length: int) -> tuple[batch.Writer, int]:
+            if (place := blocks.place_now(offset, length)) > 0:
+                return write_in_place, place
+            if place != BELOW or (first := self._take_first(offset, length)) is None:
+                return self._write_singly, offset
+            blocks.locked.add(first[0])
+            firsts.append(first)
+            return write_in_place, first[1] * PAGE + first[2]
+
+        async def write_in_place(
+            table: bytes, data: Buffer, tags: batch.Tags, answer: batch.Answer
+        ) -> None:
+            try:
+                with blocks.traffic.current:
+                    await blocks.upper.write_batch(table, data, tags, batch.ignore)
+            except Exception:
+                self._abandon([first[1] for first in firsts])
+                raise
+            finally:
+                blocks.unlock([first[0] for first in firsts])
+            for first in firsts:
+                self._start(*first)
+            answer(tags, b"")
+
+        return batch.write_routed(route, table, data, tags, answer)
+
+    def _write_singly(
+        self, table: bytes, data: Buffer, tags: batch.Tags, answer: batch.Answer
+    ) -> Job[None]:
+        def write(offset: int, part: Buffer) -> Job[None]:
+            return self.write(offset, len(part), part)
+
+        return batch.write_singly(write, table, data, tags, answer)
 
     def _take_first(self, offset: int, length: int) -> tuple[int, int, int, int] | None:
-        """Block, new page, start and end."""
+        """Block, new page, start and end, if a write to a lower block needs no more than that."""
         blocks, flusher = self._blocks, self._flusher
         block = offset >> blocks.bits
         start = offset - (block << blocks.bits)

@@ -21,7 +21,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import accumulate
 
-from bassline.common.buffers import scratch
+from bassline.common.batch import Reader, read_zeros
 from bassline.common.device import Device
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError
@@ -37,9 +37,6 @@ from bassline.initiator.formats.qcow2.index import SLICE, Index
 _DATA, _ZERO, _ASK, _TAG = 1, 2, 3, 3
 _WITHIN = (1 << MEMBER_BITS) - 1
 _OFFSET = _WITHIN & ~_TAG
-
-ZEROS = -1
-"""What address_now() gives for bytes that are in no file."""
 
 # For a chain of one raw file, which has no clusters.
 _COARSEST_BITS = 21
@@ -72,27 +69,26 @@ class Backing:
         self._local = {
             number: member.file
             for number, member in enumerate(members, 1)
-            if member.file.may_read_now
+            if member.file.is_cached_locally
         }
         self._corrections: dict[int, int] = {}
 
-    def address_now(self, offset: int, length: int) -> int:
-        """A range's address in the bundle, or ZEROS; 0 if that takes runs() to find out."""
+    def route(self, offset: int, length: int) -> tuple[Reader, int] | None:
+        """Who reads a range, and at which offset; None if that takes runs() to find out."""
         granule = offset >> self.bits
         if offset + length - 1 >> self.bits != granule:
-            return 0
-        if (entries := self._caches.tables.get((self, granule // SLICE))) is None:
-            return ZEROS if offset >= self.size else 0
-        entry = entries[granule % SLICE]
-        if entry & _TAG == _DATA:
-            return entry - _DATA + offset - (granule << self.bits)
-        return ZEROS if entry & _TAG == _ZERO else 0
-
-    def read_now(self, address: int, length: int) -> Buffer | None:
-        """From a local layer, if the kernel has it at hand: the byte cache would not keep it."""
-        if (file := self._local.get(address >> MEMBER_BITS)) is None:
             return None
-        return data if file.read_now(address & _WITHIN, data := scratch(length)) else None
+        if (entries := self._caches.tables.get((self, granule // SLICE))) is None:
+            return (read_zeros, 0) if offset >= self.size else None
+        entry = entries[granule % SLICE]
+        if entry & _TAG != _DATA:
+            return (read_zeros, 0) if entry & _TAG == _ZERO else None
+        address = entry - _DATA + offset - (granule << self.bits)
+        # The byte cache need not keep what the kernel does.
+        file, place = self._local.get(address >> MEMBER_BITS), address & _WITHIN
+        if file is not None and file.is_cached_locally and place + length <= file.size:
+            return file.read_batch, place
+        return self.bundle.read_batch, address
 
     async def runs(self, offset: int, end: int) -> list[Run]:
         """Any range. None of the runs is BELOW."""

@@ -1,18 +1,18 @@
 """Many read-only devices in one address space, so that one cache can serve them all.
 
 Member n, counting from 1, starts at `n << MEMBER_BITS`. Whatever no member covers reads as zeros.
-The cache sends the misses of one turn of the loop down as one table, and the part of that which
-lies on one target stays one request, however many volumes it touches.
+The part of a batch that lies on one target stays one request, however many volumes it touches.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from bassline.common.batch import Answer, Tags
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, InvalidError
 from bassline.common.limits import MAX_FRAME_DATA, MAX_SEGMENTS, MAX_VOLUME_SIZE
-from bassline.common.segments import Buffer, Segments, scatter
+from bassline.common.segments import ENTRY, Buffer, Segments, scatter
 from bassline.initiator.remote.group import VolumeGroup
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.volume import RemoteVolume
@@ -84,24 +84,17 @@ class Bundle(Device):
                     total[key] = (before or 0) + value
         return total
 
-    def read_now(self, offset: int, into: bytearray | memoryview) -> bool:
-        member = self._others.get(offset >> MEMBER_BITS)
-        return member is not None and not self.closed and member.read_now(offset & _MASK, into)
-
-    async def _read(self, offset: int, length: int) -> Buffer:
-        number, start = divmod(offset, _SPAN)
-        if start + length <= self._sizes[number]:
-            return await self._members[number].read(start, length)
-        return await self._read_in_pieces(Segments.spanning(offset, length))
-
-    async def _read_segments(self, segments: Segments) -> Buffer:
-        if len(segments) == 1:
-            return await self._read(segments.start, segments.total)
-        if segments.fit_frame:
-            group = self._groups.get(segments.start >> MEMBER_BITS)
-            if group is not None and (table := group.route(segments)) is not None:
-                return await group.read(segments, table)
-        return await self._read_in_pieces(segments)
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        segments = self._check_batch(table)
+        number, start = divmod(segments.start, _SPAN)
+        if len(tags) == 1 and start + segments.total <= self._sizes[number]:
+            await self._members[number].read_batch(ENTRY.pack(start, segments.total), tags, answer)
+            return
+        group = self._groups.get(number) if segments.fit_frame else None
+        if group is not None and (wide := group.route(segments)) is not None:
+            answer(tags, await group.read(segments, wide))
+        else:
+            answer(tags, await self._read_in_pieces(segments))
 
     async def _read_in_pieces(self, segments: Segments) -> Buffer:
         data = bytearray(segments.total)
@@ -111,13 +104,11 @@ class Bundle(Device):
         return data
 
     def _batches(self, segments: Segments, data: bytearray) -> Iterator[list[_Piece]]:
-        """What cannot be read on the spot: a frame's worth of one group or member at a time."""
+        """A frame's worth of one group or member at a time."""
         batches: dict[VolumeGroup | int, list[_Piece]] = defaultdict(list)
         totals: dict[VolumeGroup | int, int] = defaultdict(int)
         for piece in self._pieces(segments, data):
-            number, start, into = piece
-            if self._members[number].read_now(start, into):
-                continue
+            number, _, into = piece
             key = self._groups.get(number, number)
             if totals[key] + len(into) > MAX_FRAME_DATA or len(batches[key]) == MAX_SEGMENTS:
                 yield batches.pop(key)
@@ -153,8 +144,10 @@ class Bundle(Device):
         extents = await self._members[number].extents(start, min(length, left), limit)
         return [extent._replace(offset=extent.offset + offset - start) for extent in extents]
 
-    async def _write(self, offset: int, data: Buffer) -> None:
-        raise AssertionError("a read-only device was written to")
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        self._check(0, 0, changing=True)
 
     async def _flush(self) -> None:
         return

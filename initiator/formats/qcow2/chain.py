@@ -6,15 +6,14 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Self
 
+from bassline.common.batch import Answer, Tags, read_routed, write_routed
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Waiters
 from bassline.common.errors import BasslineError
 from bassline.common.segments import Buffer
 from bassline.initiator.formats.inflight import InFlight
-from bassline.initiator.formats.qcow2.backing import ZEROS
 from bassline.initiator.formats.qcow2.entries import Kind
 from bassline.initiator.formats.qcow2.stack import Stack
-from bassline.initiator.formats.qcow2.view import BELOW
 from bassline.initiator.formats.qcow2.writer import Writer
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source
@@ -105,32 +104,23 @@ class Chain(Device):
         waiting = len(view.tables.pending) * view.file.header.entry_size
         return {**figures, "dirty_bytes": int(figures.get("dirty_bytes", 0)) + waiting}
 
-    async def _read(self, offset: int, length: int) -> Buffer:
+    async def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> None:
         if self._paused:
             await self._admit()
-            self._check(offset, length)
+        self._check_batch(table)
         with (view := self.stack.view).traffic.current:
-            if (place := view.place_now(offset, length)) > 0:
-                return await view.file.device.read(place, length)
-            # The top's tables are in memory, and as good as its lease.
-            if not view.file.device.online:
-                await view.file.device.wait_online()
-            elif place == BELOW and (address := view.backing.address_now(offset, length)):
-                if address == ZEROS:
-                    return bytes(length)
-                if (data := view.backing.read_now(address, length)) is not None:
-                    return data
-                return await view.backing.bundle.read(address, length)
-            return await view.read(offset, length)
+            await read_routed(view.route, table, tags, answer)
 
-    async def _write(self, offset: int, data: Buffer) -> None:
-        writer = await self._writer()
-        self._check(offset, len(data))
-        with (view := self.stack.view).traffic.current:
-            if place := writer.place_now(offset, len(data)):
-                await view.file.device.write(place, data)
-            else:
-                await writer.write(offset, data)
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        self._check_batch(table, changing=True)
+        if self._paused or (writer := self.stack.writer) is None or writer.flusher.crowded:
+            writer = await self._writer()
+            self._check_batch(table)
+        (view := self.stack.view).file.require_sound()
+        with view.traffic.current:
+            await write_routed(writer.route, table, data, tags, answer)
 
     async def in_steps(
         self, offset: int, end: int, change: Callable[[Writer, int, int], Awaitable[None]]
@@ -156,7 +146,8 @@ class Chain(Device):
             async with self.paused():
                 await self.stack.finish()
             return
-        await self._admit()
+        if self._paused:
+            await self._admit()
         assert self.stack.writer is not None
         with self._flushes.current:
             await self.stack.writer.flusher.flush()

@@ -2,6 +2,7 @@
 
 from typing import Self
 
+from bassline.common.batch import Answer, Reader, Tags, read_singly
 from bassline.common.device import Device
 from bassline.common.eager import run_all
 from bassline.common.segments import Buffer
@@ -69,6 +70,20 @@ class View:
         host = descriptor & OFFSET_MASK
         plain = host and not host & self._mask and host + within + length <= self.file.device.size
         return host + within if plain else 0
+
+    def route(self, offset: int, length: int) -> tuple[Reader, int]:
+        """Who reads a range, and at which offset."""
+        if (place := self.place_now(offset, length)) > 0:
+            return self.file.device.read_batch, place
+        # The top's tables are in memory, and as good as its lease.
+        if place == BELOW and self.file.device.online:
+            return self.backing.route(offset, length) or (self._read_singly, offset)
+        return self._read_singly, offset
+
+    async def _read_singly(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        if not self.file.device.online:
+            await self.file.device.wait_online()
+        await read_singly(self.read, table, tags, answer)
 
     async def runs(self, offset: int, end: int) -> list[Run]:
         """None of them is BELOW. Their number grows with the range, which the caller bounds."""

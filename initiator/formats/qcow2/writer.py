@@ -10,7 +10,8 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 from enum import Enum, auto
 
-from bassline.common.eager import run_all
+from bassline.common import batch
+from bassline.common.eager import Job, run_all
 from bassline.common.rangelock import RangeLock
 from bassline.common.segments import Buffer
 from bassline.initiator.formats.qcow2.entries import (
@@ -52,12 +53,18 @@ class Writer:
         self._all = SUBCLUSTERS if self._header.extended else 1
         self._clusters, self._turns = RangeLock(), asyncio.Semaphore(_CLAIMS_AT_ONCE)
 
-    def place_now(self, offset: int, length: int) -> int:
-        """Where a write can go with no more ado, or 0."""
-        self._file.require_sound()
+    def route(self, offset: int, length: int) -> tuple[batch.Writer, int]:
+        """Who makes a write, and at which offset."""
         place = self._view.place_now(offset, length, COPIED)
         cluster = place >> self._header.cluster_bits
-        return place if 0 < cluster < self.space.end and cluster not in self._file.metadata else 0
+        if 0 < cluster < self.space.end and cluster not in self._file.metadata:
+            return self._file.device.write_batch, place
+        return self._write_singly, offset
+
+    def _write_singly(
+        self, table: bytes, data: Buffer, tags: batch.Tags, answer: batch.Answer
+    ) -> Job[None]:
+        return batch.write_singly(self.write, table, data, tags, answer)
 
     async def write(self, offset: int, data: Buffer) -> None:
         view, end = memoryview(data), offset + len(data)

@@ -1,20 +1,35 @@
 """What each NBD command does to a Device, and the reply that it gets."""
 
+import asyncio
 from dataclasses import dataclass, field
+from itertools import accumulate
+from operator import itemgetter
 from time import perf_counter_ns
+from typing import Protocol
 
+from bassline.common.batch import Answer, Tags
 from bassline.common.device import Device
+from bassline.common.eager import together
 from bassline.common.errors import (
     BasslineError,
     InvalidError,
+    LinkError,
     NoSpaceError,
     StorageError,
     UnsupportedError,
 )
+from bassline.common.inbox import Inbox
 from bassline.common.limits import MAX_EXTENTS, NBD_MAX_PAYLOAD
-from bassline.common.segments import Buffer
+from bassline.common.segments import ENTRY, Buffer
 from bassline.initiator.disks.latency import Histogram
 from bassline.initiator.host.nbd import protocol as nbd
+from bassline.initiator.host.nbd.ordering import Lane
+
+# What a waiting request costs beside its bytes: at worst a coroutine in each layer.
+REQUEST_COST = 4096
+# An extent on its way to a reply, as objects.
+_EXTENT_COST = 256
+_LENGTH = itemgetter(5)
 
 # Beside FUA, which every command accepts.
 _FLAGS_ALLOWED = {
@@ -37,58 +52,143 @@ class Activity:
     errors: int = 0
 
 
+def cost_of(request: nbd.Request) -> int:
+    """The memory that a request takes while it is in flight."""
+    _, flags, command, _, _, length = request
+    if command <= nbd.CMD_WRITE:
+        return REQUEST_COST + length
+    if command == nbd.CMD_BLOCK_STATUS and not flags & nbd.CMD_FLAG_REQ_ONE:
+        return REQUEST_COST + _EXTENT_COST * min(length // 512, MAX_EXTENTS)
+    return REQUEST_COST
+
+
+class Client(Protocol):
+    """The connection."""
+
+    inbox: Inbox
+    reading: bool
+    leaving: bool
+
+    def send(self, *parts: Buffer, lone: bool = False) -> None: ...
+
+    def abort(self, failure: LinkError) -> None: ...
+
+    def note_end(self, share: int) -> None:
+        """Requests have ended, and have no more use for a share of the server's memory."""
+
+
 class Commands:
     """One connection's commands. All connections share the Device, so a flush covers them all."""
 
     def __init__(
-        self, device: Device, activity: Activity, *, structured: bool, allocation: bool
+        self,
+        client: Client,
+        lane: Lane,
+        device: Device,
+        activity: Activity,
+        *,
+        structured: bool,
+        allocation: bool,
     ) -> None:
         self.changed = False
-        self._device, self._activity = device, activity
+        self.in_flight = self.cost = 0
+        """The requests that have no answer yet, and their memory."""
+        self._client, self._lane, self._device, self._activity = client, lane, device, activity
         self._structured, self._allocation = structured, allocation
 
-    async def answer(
-        self, request: nbd.Request, payload: Buffer, since: int, spans: nbd.Spans | None = None
-    ) -> tuple[Buffer, ...]:
-        """The parts of the reply. `since` is when the request arrived, in perf_counter_ns().
+    async def serve(
+        self, batch: nbd.Batch, since: int, tick: int, share: int = 0, contested: bool = False
+    ) -> None:
+        """Carries a batch out, and answers each of its requests.
 
-        With `spans`, a change is made to those parts of its range only.
+        `since` is when it arrived in perf_counter_ns(), and `tick` is that in ordering.py's count.
         """
-        _, flags, command, cookie, offset, length = request
-        device, activity = self._device, self._activity
-        try:
-            if flags or length > NBD_MAX_PAYLOAD or offset + length > device.size:
-                self._check(request)
+        requests, table, data = batch
+        client, lane, activity, command = self._client, self._lane, self._activity, requests[0][2]
+        answered: list[nbd.Request] = []
+
+        def answer(some: Tags, found: Buffer) -> None:
+            count, total = len(some), sum(map(_LENGTH, some))
+            self.in_flight -= count
+            self.cost -= count * REQUEST_COST + total
+            lone = count == 1 and not self.in_flight and client.inbox.start == client.inbox.end
+            client.send(*nbd.encode_replies(some, found, structured=self._structured), lone=lone)
+            answered.extend(some)
+            if not client.reading and len(answered) < len(requests):  # there is room for more
+                asyncio.get_running_loop().call_soon(client.note_end, 0)
             if command == nbd.CMD_READ:
-                data = await device.read(offset, length)
-                activity.read_bytes += length
-                activity.reads.record(perf_counter_ns() - since)
-                if self._structured:
-                    return nbd.data_chunk_header(cookie, offset, length), data
-                return nbd.simple_reply(cookie), data
-            if command == nbd.CMD_WRITE:
-                self.changed = True
-                if spans is None:
-                    await device.write(offset, payload)
+                activity.read_bytes += total
+                activity.reads.record(perf_counter_ns() - since, count)
+            else:
+                activity.written_bytes += total
+                activity.writes.record(perf_counter_ns() - since, count)
+
+        self.in_flight += len(requests)
+        if table:
+            self.cost += len(requests) * REQUEST_COST + sum(map(_LENGTH, requests))
+        else:
+            self.cost += cost_of(requests[0])
+        if changing := command in nbd.CHANGES:
+            self.changed, lane.running[id(requests)] = True, requests
+        try:
+            spans = await lane.take_turn(requests[0], tick) if contested else None
+            try:
+                if not table or spans is not None:
+                    await self._serve_other(requests[0], data, spans, since, answer, answered)
+                elif command == nbd.CMD_READ:
+                    await self._device.read_batch(table, requests, answer)
                 else:
-                    for start, end in spans:
-                        await device.write(
-                            start, memoryview(payload)[start - offset : end - offset]
-                        )
-                if flags:
-                    await device.flush()
-                activity.written_bytes += length
-                activity.writes.record(perf_counter_ns() - since)
-                return (nbd.simple_reply(cookie),)
-            reply = await self._answer_rarer(request, spans)
-            latencies = activity.flushes if command == nbd.CMD_FLUSH else activity.others
-            latencies.record(perf_counter_ns() - since)
-            return (reply,)
-        except BasslineError as error:
-            activity.errors += 1
-            if isinstance(error, UnsupportedError) and not flags & nbd.CMD_FLAG_FAST_ZERO:
-                error = StorageError(str(error))  # NBD keeps ENOTSUP for a fast zero
-            return (nbd.error_reply(cookie, error, structured=self._structured),)
+                    await self._device.write_batch(table, data, requests, answer)
+            except BasslineError as error:
+                await self._refuse(batch, answered, answer, error)
+        except Exception:
+            client.abort(LinkError("the export has a bug"))  # rather than never answer
+            self.in_flight -= len(requests) - len(answered)
+            raise
+        finally:
+            if changing:
+                del lane.running[id(requests)]
+                if lane.awaited or lane.ordering.behind:
+                    lane.ended(requests, answered, tick)
+            if share or client.leaving or not client.reading:
+                del batch, data  # before their share goes to the next request
+                client.note_end(share)
+
+    async def _refuse(
+        self, batch: nbd.Batch, answered: list[nbd.Request], answer: Answer, error: BasslineError
+    ) -> None:
+        """Those that failed together try again alone, so that a bad sector fails only its own."""
+
+        async def again(request: nbd.Request, payload: Buffer) -> None:
+            entry = ENTRY.pack(*request[4:])
+            try:
+                if request[2] == nbd.CMD_READ:
+                    await self._device.read_batch(entry, (request,), answer)
+                else:
+                    await self._device.write_batch(entry, payload, (request,), answer)
+            except BasslineError as own:
+                self._send_error(request, own)
+
+        requests, _, data = batch
+        if len(requests) == 1:
+            if not answered:
+                self._send_error(requests[0], error)
+            return
+        done, ends = set(map(id, answered)), accumulate(map(_LENGTH, requests))
+        left = [pair for pair in zip(requests, ends, strict=True) if id(pair[0]) not in done]
+        await together([again(each, data[end - each[5] : end]) for each, end in left])
+
+    def _send_error(self, request: nbd.Request, error: BasslineError) -> None:
+        if isinstance(error, UnsupportedError) and not request[1] & nbd.CMD_FLAG_FAST_ZERO:
+            error = StorageError(str(error))  # NBD keeps ENOTSUP for a fast zero
+        self._activity.errors += 1
+        self._send(request, nbd.error_reply(request[3], error, structured=self._structured))
+
+    def _send(self, request: nbd.Request, reply: bytes) -> None:
+        self.in_flight -= 1
+        self.cost -= cost_of(request)
+        inbox = self._client.inbox
+        self._client.send(reply, lone=not self.in_flight and inbox.start == inbox.end)
 
     def _check(self, request: nbd.Request) -> None:
         """What NBD refuses and a Device would not, or would with another error."""
@@ -103,15 +203,33 @@ class Commands:
         if writing and offset + length > self._device.size:
             raise NoSpaceError(f"a write ends past the export's {self._device.size} bytes")
 
-    async def _answer_rarer(self, request: nbd.Request, spans: nbd.Spans | None) -> bytes:
+    async def _serve_other(
+        self,
+        request: nbd.Request,
+        payload: Buffer,
+        spans: nbd.Spans | None,
+        since: int,
+        answer: Answer,
+        answered: list[nbd.Request],
+    ) -> None:
+        """A request that is not plain. With `spans`, only those parts of its range are changed."""
         _, flags, command, cookie, offset, length = request
-        device = self._device
-        self.changed |= command in nbd.CHANGES
+        device, reply = self._device, nbd.simple_reply(cookie)
+        if flags or length > NBD_MAX_PAYLOAD or offset + length > device.size:
+            self._check(request)
         if spans is None:
             spans = [(offset, offset + length)]
         match command:
             case nbd.CMD_FLUSH:
                 await device.flush()
+            case nbd.CMD_READ:
+                if data := await device.read(offset, length):
+                    answer((request,), data)
+                    return
+                reply = nbd.empty_read_reply(cookie, structured=self._structured)
+            case nbd.CMD_WRITE:
+                for start, end in spans:
+                    await device.write(start, memoryview(payload)[start - offset : end - offset])
             case nbd.CMD_TRIM:
                 for start, end in reversed(spans):  # one past the end is refused before any change
                     await device.trim(start, end - start)
@@ -125,9 +243,15 @@ class Commands:
                 if not self._allocation or not length:
                     raise InvalidError("block status needs base:allocation, and a length")
                 limit = 1 if flags & nbd.CMD_FLAG_REQ_ONE else MAX_EXTENTS
-                return nbd.block_status_chunk(cookie, await device.extents(offset, length, limit))
+                reply = nbd.block_status_chunk(cookie, await device.extents(offset, length, limit))
             case _:
                 raise InvalidError(f"command {command} is not supported")
         if flags & nbd.CMD_FLAG_FUA and command in nbd.CHANGES:
             await device.flush()
-        return nbd.simple_reply(cookie)
+        if command == nbd.CMD_WRITE:
+            answer((request,), b"")
+            return
+        self._send(request, reply)
+        answered.append(request)
+        latencies = self._activity.flushes if command == nbd.CMD_FLUSH else self._activity.others
+        latencies.record(perf_counter_ns() - since)

@@ -12,7 +12,6 @@ import logging
 import socket
 import ssl
 from contextlib import suppress
-from time import perf_counter_ns
 from typing import Protocol
 
 from bassline.common.device import Device
@@ -20,7 +19,6 @@ from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError, ProtocolError
 from bassline.common.limits import (
     LOGIN_SECONDS,
-    MAX_EXTENTS,
     MIB,
     NBD_ALLOWANCE,
     NBD_CROWDED_ALLOWANCE,
@@ -32,33 +30,17 @@ from bassline.common.limits import (
 )
 from bassline.common.segments import Buffer
 from bassline.common.stream import Stream
-from bassline.initiator.cache.bursts import TakesBursts
 from bassline.initiator.host.nbd import liveness
 from bassline.initiator.host.nbd import protocol as nbd
-from bassline.initiator.host.nbd.bursts import Bursts
-from bassline.initiator.host.nbd.commands import Activity, Commands
+from bassline.initiator.host.nbd.commands import REQUEST_COST, Activity, Commands, cost_of
 from bassline.initiator.host.nbd.handshake import Handshake, Step
 from bassline.initiator.host.nbd.memory import SharedMemory
 from bassline.initiator.host.nbd.ordering import Lane, Ordering
-from bassline.initiator.host.nbd.polling import Poller
 
 log = logging.getLogger(__name__)
 
-# What a waiting request costs beside its bytes: a coroutine in each layer.
-_REQUEST_COST = 4096
-# An extent on its way to a reply, as objects.
-_EXTENT_COST = 256
 _SOCKET_BUFFER = 2 * MIB
 _SO_SNDBUFFORCE = 32
-
-
-def _cost(request: nbd.Request) -> int:
-    _, flags, command, _, _, length = request
-    if command in (nbd.CMD_READ, nbd.CMD_WRITE):
-        return _REQUEST_COST + length
-    if command == nbd.CMD_BLOCK_STATUS and not flags & nbd.CMD_FLAG_REQ_ONE:
-        return _REQUEST_COST + _EXTENT_COST * min(length // 512, MAX_EXTENTS)
-    return _REQUEST_COST
 
 
 class Server(Protocol):
@@ -83,16 +65,14 @@ class Connection(Stream):
         self._server = server
         self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
         self._commands: Commands | None = None
-        self._bursts: Bursts | None = None
         self._on_hold = self.leaving = self._hung_up = False
         # The request whose header has been read: its share of memory, and the payload to drop.
         self._request: nbd.Request | None = None
         self._share = self._unskipped = 0
-        self._in_flight = self._bytes_in_flight = 0
         self._allowance, self._depth = NBD_ALLOWANCE, NBD_MAX_REQUESTS
         self._unsent_shares = 0
         self._lane = Lane(server.ordering, self)
-        self._idle, self._poller = Waiters(), Poller()
+        self.on_read, self._idle = self._lane.received, Waiters()
         self._moved_at_last_look: int | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -135,25 +115,31 @@ class Connection(Stream):
     def unread_bytes(self) -> int:
         return 0 if self.transport.is_closing() else liveness.unread_bytes(self._socket.fileno())
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        space, unread = Stream.get_buffer(self, sizehint), self._lane.unread
-        return space[: unread[0][0]] if unread else space
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self._lane.received(nbytes)
-        Stream.buffer_updated(self, nbytes)
-
     def parse(self) -> bool:
-        while self._commands is None:
+        while (commands := self._commands) is None:
             if self._on_hold or self.congested or self.failure is not None:
                 return False
             if (answer := self._handshake.advance(self.inbox)) is None:
                 return True
             self.send(answer[0])
             self._take_step(answer[1])
-        hungry = self._parse_requests(self._commands)
+        inbox, lane, ordering, hungry = self.inbox, self._lane, self._server.ordering, False
+        contested = bool(ordering.history or len(ordering.lanes) > 1) and lane.is_contested()
+        while not (self._on_hold or self.congested or commands.in_flight >= self._depth):
+            batches = None
+            if self._request is None:
+                if hungry := inbox.start == inbox.end:
+                    break
+                if not contested:  # these need no shared memory, even if each has to wait alone
+                    count, room = self._depth - commands.in_flight, self._allowance - commands.cost
+                    size = self._server.device.size
+                    batches = nbd.decode_batches(inbox, size, count, room, REQUEST_COST)
+            for batch in batches or ():
+                launch(commands.serve(batch, self.poller.heard_ns, lane.arrived))
+            if not batches and (hungry := not self._parse_one(commands, contested)):
+                break
         if not (self.leaving or (hungry and self._request is None)):
-            self._server.ordering.behind.add(self._lane)
+            ordering.behind.add(lane)
         return hungry
 
     def _take_step(self, step: Step) -> None:
@@ -172,71 +158,40 @@ class Connection(Stream):
             device, activity = self._server.device, self._server.activity
             structured, allocation = self._handshake.structured, self._handshake.allocation
             self._commands = Commands(
-                device, activity, structured=structured, allocation=allocation
+                self, self._lane, device, activity, structured=structured, allocation=allocation
             )
-            if isinstance(device, TakesBursts):
-                self._bursts = Bursts(self, device, activity, structured=structured)
 
-    def _parse_requests(self, commands: Commands) -> bool:
-        inbox, lane, arrival, count = self.inbox, self._lane, perf_counter_ns(), 0
-        contested = lane.is_contested()
-        bursts = None if contested else self._bursts
-        while not (self._on_hold or self.congested or self._in_flight >= self._depth):
-            if (request := self._request) is None:
-                if bursts and nbd.holds_several(inbox) and (burst := self._next_burst()):
-                    commands.changed |= bool(burst.writes)
-                    bursts.serve(burst, arrival)
-                    count += len(burst.reads) + len(burst.writes)
-                    continue
-                if (request := nbd.decode_request(inbox)) is None:
-                    if count == 1 and not self._in_flight:
-                        self.push()
-                        self._poller.answered(arrival)
-                    elif count:
-                        self._poller.interrupt()
-                    return True
-                if request[2] == nbd.CMD_DISC:
-                    launch(self.leave())
-                    return False
-                lane.held = lane.arrived
-                if self._bytes_in_flight + request[5] > self._allowance:
-                    self._request = request
-                    self._find_memory(request)
-                    continue
-            payload: Buffer | None = b""
-            if request[2] == nbd.CMD_WRITE:
-                payload = self._skip() if self._unskipped else inbox.take(request[5])
-            if payload is None:
-                self._request = request
+    def _parse_one(self, commands: Commands, contested: bool) -> bool:
+        """Takes the next request, of any kind and size, a step further. False if it lacks bytes."""
+        lane = self._lane
+        if (request := self._request) is None:
+            if (request := nbd.decode_request(self.inbox)) is None:
+                return False
+            if request[2] == nbd.CMD_DISC:
+                launch(self.leave())
                 return True
-            share, self._request, self._share = self._share, None, 0
-            tick, lane.held = lane.held, 0
-            launch(self._serve(commands, request, payload, share, arrival, tick, contested))
-            count += 1
-        return False
+            self._request, lane.held = request, lane.arrived
+            if commands.cost + request[5] > self._allowance:
+                self._find_memory(request, commands.cost)
+                return True
+        payload: Buffer | None = b""
+        if request[2] == nbd.CMD_WRITE:
+            payload = self._skip() if self._unskipped else self.inbox.take(request[5])
+        if payload is None:
+            return False
+        share, self._request, self._share = self._share, None, 0
+        tick, lane.held = lane.held, 0
+        batch = nbd.alone(request, payload, self._server.device.size)
+        job = commands.serve(batch, self.poller.heard_ns, tick, share, contested)
+        del batch, payload  # or they could outlive their share
+        launch(job)
+        return True
 
-    def _next_burst(self) -> nbd.Burst | None:
-        """Requests that need no shared memory, even if each then has to be served alone."""
-        count, room = self._depth - self._in_flight, self._allowance - self._bytes_in_flight
-        return nbd.decode_burst(self.inbox, self._server.device.size, count, room, _REQUEST_COST)
-
-    def serve_alone(self, request: nbd.Request, payload: Buffer, arrival: int) -> None:
-        assert self._commands is not None
-        launch(self._serve(self._commands, request, payload, 0, arrival, self._lane.arrived, False))
-
-    def count_reads(self, count: int, total: int) -> None:
-        self._in_flight += count
-        self._bytes_in_flight += count * _REQUEST_COST + total
-        if self.leaving and not self._in_flight:
-            self._idle.wake()
-        if count < 0 and not self.reading:
-            self.proceed()
-
-    def _find_memory(self, request: nbd.Request) -> None:
+    def _find_memory(self, request: nbd.Request, in_use: int) -> None:
         _, _, command, _, _, length = request
         if command <= nbd.CMD_WRITE and length > NBD_MAX_PAYLOAD:  # it will be refused
             self._unskipped = length if command == nbd.CMD_WRITE else 0
-        elif self._bytes_in_flight + (cost := _cost(request)) > self._allowance + _REQUEST_COST:
+        elif in_use + (cost := cost_of(request)) > self._allowance + REQUEST_COST:
             if self._server.memory.try_take(cost):
                 self._server.memory.prepare(cost)
                 self._share = cost
@@ -257,45 +212,13 @@ class Connection(Stream):
         self._unskipped -= self.inbox.skip(self._unskipped)
         return None if self._unskipped else b""
 
-    async def _serve(
-        self,
-        commands: Commands,
-        request: nbd.Request,
-        payload: Buffer,
-        share: int,
-        arrival: int,
-        tick: int,
-        contested: bool,
-    ) -> None:
-        """`arrival` is for latencies, and `tick` for the order among connections."""
-        size = _REQUEST_COST + request[5] if request[2] <= nbd.CMD_WRITE else _cost(request)
-        self._in_flight += 1
-        self._bytes_in_flight += size
-        lane = self._lane
-        if changing := request[2] in nbd.CHANGES:
-            lane.running[id(request)] = request
-        reply: tuple[Buffer, ...] = ()
-        try:
-            spans = await lane.take_turn(request, tick) if contested else None
-            reply = await commands.answer(request, payload, arrival, spans)
-            self.send(*reply)
-        except Exception:
-            self.abort(LinkError("the export has a bug"))  # rather than never answer
-            raise
-        finally:
-            if changing:
-                del lane.running[id(request)]
-                if lane.awaited or self._server.ordering.behind:
-                    lane.ended(request, tick, succeeded=reply == (nbd.simple_reply(request[3]),))
-            del payload, reply  # before their share goes to the next request
-            self._in_flight -= 1
-            self._bytes_in_flight -= size
-            if share:
-                self._unsent_shares += share
-                if not self.congested or self.failure is not None:
-                    self._return_shares()
-            if self.leaving and not self._in_flight:
-                self._idle.wake()
+    def note_end(self, share: int) -> None:
+        if share:
+            self._unsent_shares += share
+            if not self.congested or self.failure is not None:
+                self._return_shares()
+        if self.leaving:
+            self._idle.wake()
         if not self.reading:
             self.proceed()
 
@@ -323,7 +246,7 @@ class Connection(Stream):
     async def drain(self) -> None:
         """Reads no more, and waits for the requests that have been read."""
         self._on_hold = self.leaving = True
-        while self._in_flight:
+        while self._commands is not None and (self._commands.in_flight or self._lane.running):
             await self._idle.wait()
 
     async def leave(self) -> None:

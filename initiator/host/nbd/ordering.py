@@ -14,6 +14,7 @@ reading is *behind*. Before another's bytes get their tick, those in its socket 
 """
 
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from bassline.common.eager import Waiters
@@ -30,6 +31,7 @@ class Client(Protocol):
     reading: bool
     leaving: bool
     """It will start no more requests."""
+    read_limit: int
 
     def unread_bytes(self) -> int:
         """How many wait in the socket."""
@@ -59,7 +61,7 @@ class Lane:
     """One connection's place in the order."""
 
     def __init__(self, ordering: Ordering, client: Client) -> None:
-        self._ordering, self._client = ordering, client
+        self.ordering, self._client = ordering, client
         self.arrived = ordering.clock
         """The tick of the bytes that were read last."""
         self.held = 0
@@ -67,25 +69,25 @@ class Lane:
         self.unread: deque[tuple[int, int]] = deque()
         """The size and tick of each run of bytes in the socket. A read must stay within one."""
         self._unread_size = 0
-        self.running: dict[int, nbd.Request] = {}
-        """Changes that have started, by id()."""
+        self.running: dict[int, Sequence[nbd.Request]] = {}
+        """Batches of changes that have started, by id()."""
         self.awaited: dict[int, Waiters] = {}
         """Who waits for them."""
 
     def join(self) -> None:
         """This may be a successor, so all that has reached the others is older, read or not."""
-        self._ordering.behind.update(self._ordering.lanes)
-        self._ordering.lanes.append(self)
+        self.ordering.behind.update(self.ordering.lanes)
+        self.ordering.lanes.append(self)
 
     def leave(self) -> None:
         """Call it once the connection's requests have ended."""
-        self._ordering.behind.discard(self)
-        if self in self._ordering.lanes:
-            self._ordering.lanes.remove(self)
+        self.ordering.behind.discard(self)
+        if self in self.ordering.lanes:
+            self.ordering.lanes.remove(self)
 
     def received(self, count: int) -> None:
         """Gives the bytes of one read their tick."""
-        ordering = self._ordering
+        ordering = self.ordering
         ordering.clock += 2
         if ordering.behind:
             for other in ordering.behind - {self}:
@@ -99,24 +101,26 @@ class Lane:
         self._unread_size -= count
         if count < size:
             self.unread.appendleft((size - count, self.arrived))
+        self._client.read_limit = self.unread[0][0] if self.unread else 0
 
     def _look_at_socket(self, tick: int) -> None:
         """Gives `tick` to the unread bytes that have none, or finds that it has caught up."""
         client = self._client
         client.drop_if_gone()
         if client.leaving:
-            self._ordering.behind.discard(self)
+            self.ordering.behind.discard(self)
         elif (size := client.unread_bytes() - self._unread_size) > 0:
             self._unread_size += size
             if len(self.unread) == _MAX_RUNS:
                 size += self.unread.pop()[0]
             self.unread.append((size, tick))
+            client.read_limit = self.unread[0][0]
         elif client.reading and not (self.unread or self.held):
-            self._ordering.behind.discard(self)
+            self.ordering.behind.discard(self)
 
     def is_contested(self) -> bool:
-        """Whether the requests at hand have to take their turn, and so cannot go in bursts."""
-        ordering = self._ordering
+        """Whether the requests at hand have to take their turn, and so must go one by one."""
+        ordering = self.ordering
         if ordering.history and ordering.history[-1].ended > (self.held or self.arrived):
             return True
         for other in ordering.lanes:
@@ -130,17 +134,17 @@ class Lane:
         end = start + length
         for ending in [
             other.awaited.setdefault(key, Waiters()).wait()
-            for other in self._ordering.lanes
+            for other in self.ordering.lanes
             if other is not self
-            for key, change in other.running.items()
-            if change[4] < end and start < change[4] + change[5]
+            for key, changes in other.running.items()
+            if any(change[4] < end and start < change[4] + change[5] for change in changes)
         ]:
             await ending
         return self._not_overtaken(start, end, arrived) if command in nbd.CHANGES else None
 
     def _not_overtaken(self, start: int, end: int, arrived: int) -> nbd.Spans | None:
         newer = []
-        for change in reversed(self._ordering.history):
+        for change in reversed(self.ordering.history):
             if change.ended <= arrived:
                 break
             if change.arrived > arrived and change.start < end and start < change.end:
@@ -154,11 +158,13 @@ class Lane:
             start = max(start, change.end)
         return [*spans, (start, end)] if start < end else spans
 
-    def ended(self, request: nbd.Request, arrived: int, *, succeeded: bool) -> None:
-        """Passes on the end of a change. It is needless while nobody is behind or waiting."""
-        ordering, waiters = self._ordering, self.awaited.pop(id(request), None)
-        if succeeded and (waiters or len(ordering.behind) > (self in ordering.behind)):
-            _, _, _, _, offset, length = request
-            ordering.history.append(_Change(offset, offset + length, arrived, ordering.clock))
+    def ended(
+        self, batch: Sequence[nbd.Request], succeeded: Sequence[nbd.Request], arrived: int
+    ) -> None:
+        """Passes on the end of a batch. It is needless while nobody is behind or waiting."""
+        ordering, waiters = self.ordering, self.awaited.pop(id(batch), None)
+        if waiters or len(ordering.behind) > (self in ordering.behind):
+            for _, _, _, _, offset, length in succeeded:
+                ordering.history.append(_Change(offset, offset + length, arrived, ordering.clock))
         if waiters:
             waiters.wake()

@@ -2,13 +2,13 @@
 
 import errno
 import struct
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from bassline.common.device import Extent
 from bassline.common.errors import BasslineError, ProtocolError
 from bassline.common.inbox import Inbox
-from bassline.common.segments import Buffer
-from bassline.initiator.cache.bursts import MAX_BURST_RANGE
+from bassline.common.limits import KIB, NBD_MAX_PAYLOAD
+from bassline.common.segments import ENTRY, Buffer
 
 # The handshake.
 
@@ -75,6 +75,8 @@ _DONE = 1
 _TYPE_NONE, _TYPE_OFFSET_DATA, _TYPE_BLOCK_STATUS, _TYPE_ERROR = 0, 1, 5, 1 << 15 | 1
 _STATE_HOLE_AND_ZERO = 3
 _MAX_STRING = 4096
+# A longer request travels alone: its bytes are most of its cost, and a batch would copy them.
+_SMALL = 32 * KIB
 
 
 def option_reply(option: int, kind: int, data: bytes = b"") -> bytes:
@@ -89,59 +91,78 @@ def decode_request(inbox: Inbox) -> Request | None:
     return request
 
 
-class Burst(NamedTuple):
-    """Reads and writes that are small, whole and without a flag."""
+Batch = tuple[tuple[Request, ...], bytes, Buffer]
+"""Requests of one command, the table of their ranges if they are plain, and the writes' data.
 
-    reads: list[Request]
-    ranges: list[tuple[int, int]]
-    writes: list[Request]
-    payloads: list[tuple[int, Buffer]]
-    """With their offsets. The inbox only lends them."""
+A plain request is a read or a write without a flag, of some bytes that all lie inside the export.
+"""
 
 
-def holds_several(inbox: Inbox) -> bool:
-    """Whether another request follows the first. One alone is quicker without a burst."""
-    if len(view := inbox.peek()) < 2 * _REQUEST.size:
-        return False
-    _, _, command, _, _, length = _REQUEST.unpack_from(view)
-    return bool(command != CMD_WRITE or len(view) >= 2 * _REQUEST.size + length)
+def decode_batches(inbox: Inbox, size: int, count: int, room: int, cost: int) -> list[Batch]:
+    """Takes plain requests that are small and whole, and gives the writes before the reads.
 
-
-def decode_burst(inbox: Inbox, size: int, count: int, room: int, cost: int) -> Burst | None:
-    """Takes up to `count` that end by `size` and fit `room`, at their length plus `cost` each."""
-    reads, ranges, writes, payloads = burst = Burst([], [], [], [])
-    view, unpack, header = inbox.peek(), _REQUEST.unpack_from, _REQUEST.size
-    at, last = 0, len(view) - header
+    It takes up to `count` that fit `room`, at their length plus `cost` each.
+    """
+    reads, read_table, writes, write_table, payloads = [], [], [], [], []
+    view, unpack, entry, header = inbox.view, _REQUEST.unpack_from, ENTRY.pack, _REQUEST.size
+    at, last = inbox.start, inbox.end - header
     while at <= last and count:
         magic, flags, command, _, offset, length = request = unpack(view, at)
         if magic != _REQUEST_MAGIC or flags or offset + length > size:
             break
-        if not 0 < length <= MAX_BURST_RANGE or length > room:
+        if not 0 < length <= _SMALL or length > room:
             break
         if command == CMD_READ:
             reads.append(request)
-            ranges.append((offset, length))
+            read_table.append(entry(offset, length))
+            at += header
         elif command == CMD_WRITE and at + length <= last:
             writes.append(request)
-            payloads.append((offset, view[at + header : at + header + length]))
-            at += length
+            write_table.append(entry(offset, length))
+            payloads.append(view[at + header : (at := at + header + length)])
         else:
             break
-        at += header
         count -= 1
         room -= length + cost
-    return burst if inbox.skip(at) else None
+    inbox.start = at
+    batches: list[Batch] = []
+    if writes:
+        batches.append((tuple(writes), b"".join(write_table), b"".join(payloads)))
+    if reads:
+        batches.append((tuple(reads), b"".join(read_table), b""))
+    return batches
+
+
+def alone(request: Request, payload: Buffer, size: int) -> Batch:
+    """Any request as a batch of one."""
+    _, flags, command, _, offset, length = request
+    plain = command <= CMD_WRITE and not flags and 0 < length <= min(size - offset, NBD_MAX_PAYLOAD)
+    return (request,), ENTRY.pack(offset, length) if plain else b"", payload
+
+
+def encode_replies(
+    requests: Sequence[Request], data: Buffer, *, structured: bool
+) -> tuple[Buffer, ...]:
+    """For requests that have succeeded. Reads have their `data` end to end."""
+    simple, chunk = _SIMPLE.pack, _DATA_CHUNK.pack
+    parts: list[Buffer] = []
+    view, at = memoryview(data), 0
+    for _, _, _, cookie, offset, length in requests:
+        if structured and data:
+            parts.append(chunk(_CHUNK_MAGIC, _DONE, _TYPE_OFFSET_DATA, cookie, length + 8, offset))
+        else:
+            parts.append(simple(_SIMPLE_MAGIC, 0, cookie))
+        if data:
+            parts.append(view[at : (at := at + length)])
+    return tuple(parts) if len(requests) == 1 else (b"".join(parts),)
 
 
 def simple_reply(cookie: int, error: int = 0) -> bytes:
     return _SIMPLE.pack(_SIMPLE_MAGIC, error, cookie)
 
 
-def data_chunk_header(cookie: int, offset: int, length: int) -> bytes:
-    """What goes before a read's data in a structured reply of one chunk."""
-    if not length:
-        return _chunk(cookie, _TYPE_NONE, b"")
-    return _DATA_CHUNK.pack(_CHUNK_MAGIC, _DONE, _TYPE_OFFSET_DATA, cookie, length + 8, offset)
+def empty_read_reply(cookie: int, *, structured: bool) -> bytes:
+    return _chunk(cookie, _TYPE_NONE, b"") if structured else simple_reply(cookie)
 
 
 def block_status_chunk(cookie: int, extents: list[Extent]) -> bytes:

@@ -91,23 +91,10 @@ async def test_a_pipe_is_refused_without_being_opened(tmp_path):
         await FileDevice.open(tmp_path / "pipe", writable=False)
 
 
-async def test_a_read_that_may_not_wait_is_right_or_declines(device):
-    await device.write(5, b"abc")
-    assert not device.read_now(4, into := bytearray(5)) or into == b"xabcx"
-    assert not device.read_now(MIB - 4, into)
-    assert not device.read_now(-1, into)
-    await device.close()
-    assert not device.read_now(4, into)
-
-
 async def test_a_file_system_that_always_waits_is_asked_once(device, monkeypatch):
     errors = [errno.EAGAIN, errno.ENOTSUP, errno.EIO]
-
-    def preadv(*_):
-        raise OSError(errors.pop(0), "")
-
-    monkeypatch.setattr(os, "preadv", preadv)
-    assert not any(device.read_now(0, bytearray(1)) for _ in range(3))
+    monkeypatch.setattr(device.file, "read_cached", lambda *_: errors.pop(0))
+    assert [await device.read(0, 1) for _ in range(3)] == [b"x"] * 3
     assert errors == [errno.EIO]
 
 

@@ -56,7 +56,7 @@ def test_frames_come_out_as_they_went_in_however_they_are_split(sent, trailing, 
 
 
 def test_a_table_travels_in_front_of_the_payload():
-    stream = Codec().header(SAMPLE, 7, b"table") + b"table123456789"
+    stream = Codec().header(SAMPLE, 7, b"table") + b"123456789"
     assert parse_all(Codec().decode, stream, 1)[0] == [SAMPLE._replace(payload=b"table123456789")]
 
 

@@ -36,11 +36,9 @@ def load(page_map, number):
 
 
 def begin_send(page_map, numbers, table_room=10 * PAGE, data_room=SIZE):
-    table, size = sized(bytes(table_room))[0], ffi.new("size_t *")
-    taken = lib.page_map_begin_send(
-        page_map, numbers, len(numbers), table, table_room, data_room, size
-    )
-    return taken, pairs_in(table, size[0])
+    table = sized(bytes(table_room))[0]
+    packed = lib.page_map_begin_send(page_map, numbers, len(numbers), table, table_room, data_room)
+    return packed.pages, pairs_in(table, packed.table_size)
 
 
 def held(page_map):
@@ -95,9 +93,19 @@ def test_a_write_stops_at_the_unclean_limit_until_a_send_has_ended(page_map):
     assert lib.page_map_write(page_map, 9 * PAGE, *sized(b"x")) == 1
 
 
+def test_a_batch_of_writes_stops_at_the_first_that_does_not_fit(page_map):
+    table = table_of([(9 * PAGE, 1), (0, 2), (2 * PAGE - 1, 2), (1, 1)])
+    assert lib.page_map_write_all(page_map, *table, *sized(b"abbccd")) == 2
+    data = sized(b"???")
+    assert lib.page_map_gather(page_map, *table_of([(9 * PAGE, 1), (0, 2)]), *data)
+    assert ffi.buffer(data[0])[:] == b"abb"
+
+
 def test_pinned_pages_are_shared_and_never_evicted(page_map):
     assert begin_fetch(page_map, 0, 2) == ([(0, 2 * PAGE)], False)
     assert begin_fetch(page_map, 1, 2) == ([(2 * PAGE, PAGE)], True)
+    fetching = [lib.page_map_any_fetching(page_map, *table_of([(n * PAGE, 1)])) for n in (2, 3)]
+    assert fetching == [True, False]
     assert begin_fetch(page_map, 5, 2) is None
     assert lib.page_map_write(page_map, 9 * PAGE, *sized(bytes(2 * PAGE))) == PAGE
 
@@ -135,8 +143,18 @@ def test_wrong_lengths_are_refused_and_change_nothing(page_map):
     for table in table_of([(0, 3)]), table_of([(0, 1)]), table_of([(SIZE, 2)]), sized(bytes(13)):
         assert not lib.page_map_gather(page_map, *table, *sized(b"ab"))
         assert not lib.page_map_end_fetch(page_map, *table, *sized(b"ab"), False)
+        assert not lib.page_map_write_all(page_map, *table, *sized(b"ab"))
+        outputs = *sized(b"ab"), *sized(b"?"), *sized(bytes(ENTRY.size))
+        assert lib.page_map_gather_held(page_map, *table, *outputs) == -1
         lib.page_map_unpin(page_map, *table)
         lib.page_map_end_send(page_map, *table, False)
+    for marks, room in (0, 12), (2, 12), (1, 11):
+        outputs = *sized(b"ab"), *sized(bytes(marks)), *sized(bytes(room))
+        assert lib.page_map_gather_held(page_map, *table_of([(0, 2)]), *outputs) == -1
+    for table in table_of([(0, 1), (SIZE, 2)]), sized(bytes(13)):
+        assert lib.page_map_count_held(page_map, *table) == -1
+        assert not lib.page_map_any_unclean(page_map, *table)
+    assert lib.count_pages(*sized(bytes(13))) == 0
     assert begin_fetch(page_map, 5, 1, room=4 * ENTRY.size - 1) is None
     assert begin_fetch(page_map, 100, 1) is None
     one = ffi.new("uint64_t[]", 1)

@@ -8,10 +8,11 @@ import pytest
 
 from bassline.common.errors import NoSpaceError, StorageError
 from bassline.common.limits import KIB, MIB
+from bassline.common.segments import Segments
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import LegacyCachedDevice
-from tests.support import bursts
+from tests.support import batches
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
 from tests.support.model import churn
 from tests.support.programs import ROOT, run
@@ -85,7 +86,7 @@ async def test_the_model_notices_a_cache_that_lets_a_fetch_overwrite_newer_bytes
 
     def end_fetch(page_map, missing, data, real=PageMap.end_fetch, **options):
         real(page_map, missing, data, **options)
-        for offset, part in missing.with_data(data):
+        for offset, part in Segments(missing).with_data(data):
             page_map.write(offset, part)
 
     monkeypatch.setattr(PageMap, "end_fetch", end_fetch)
@@ -257,7 +258,7 @@ class Dropping(MemoryDevice):
     may_drop_changes = True
 
 
-@pytest.mark.parametrize("via", [CachedDevice, bursts], ids=["alone", "in a burst"])
+@pytest.mark.parametrize("via", [CachedDevice, batches], ids=["alone", "in a batch"])
 async def test_what_was_fetched_beside_unflushed_changes_is_not_compared_until_a_flush(via):
     cache = CachedDevice(lower := Dropping(b"o" * MIB), CacheMemory(MIB))
     assert await via.read(cache, 0, PAGE) == b"o" * PAGE

@@ -35,7 +35,7 @@ async def test_a_read_into_a_hole_fetches_only_the_sub_blocks_with_holes(cache, 
     assert lower.requests("read") == [[(PAGE, 512), (PAGE + 2048, 2048)]]
 
 
-async def test_misses_of_one_turn_share_a_request_and_a_page_is_fetched_once(cache, lower):
+async def test_misses_behind_the_first_share_a_request_and_a_page_is_fetched_once(cache, lower):
     hold = Hold(lower, "read")
     first = asyncio.gather(*(cache.read(page * PAGE + 9, 10) for page in (7, 90, 7, 30)))
     await hold.reached.wait()
@@ -44,7 +44,7 @@ async def test_misses_of_one_turn_share_a_request_and_a_page_is_fetched_once(cac
     hold.release()
     await first
     assert await later == lower.content[90 * PAGE : 91 * PAGE]
-    assert lower.requests("read") == [[(7 * PAGE, PAGE), (90 * PAGE, PAGE), (30 * PAGE, PAGE)]]
+    assert lower.requests("read") == [[(7 * PAGE, PAGE)], [(90 * PAGE, PAGE), (30 * PAGE, PAGE)]]
 
 
 async def test_a_rewritten_page_sends_what_differs_and_bridges_small_gaps(cache, lower):
@@ -159,16 +159,12 @@ async def test_a_queue_of_large_reads_goes_around_the_cache_but_sees_dirty_bytes
     assert lower.log == []
 
 
-async def test_what_is_at_hand_below_is_neither_fetched_nor_put_over_newer_bytes(cache, lower):
-    def read_now(offset, into):
-        into[:] = lower.content[offset : offset + len(into)]
-        return True
-
-    lower.read_now = read_now
+async def test_what_is_at_hand_below_is_neither_read_ahead_nor_put_over_newer_bytes(cache, lower):
+    lower.is_cached_locally = True
     for offset in range(0, 20 * PAGE, PAGE):
         assert await cache.read(offset, PAGE) == lower.content[offset : offset + PAGE]
     await settle()
-    assert (lower.log, cache.figures()["cache_misses"]) == ([], 20)
+    assert (len(lower.log), cache.figures()["cache_misses"]) == (20, 20)
     await cache.write(1, b"dirty")
     assert (await cache.read(0, PAGE))[1:6] == b"dirty"
     hold = Hold(lower, "write")

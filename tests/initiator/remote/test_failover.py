@@ -56,13 +56,13 @@ class Node:
         connection = Connection(self.target)
         send, parse = connection.send_frame, connection.parse
 
-        def send_frame(frame, tag):
+        def send_frame(frame, tag, **options):
             if not frame.status and bytes(frame.payload[:2]) == b'{"':
                 frame = frame._replace(
                     payload=json.dumps(json.loads(frame.payload) | self.says).encode()
                 )
             if not self._frozen:
-                send(frame, tag)
+                send(frame, tag, **options)
 
         connection.send_frame, connection.parse = send_frame, lambda: self._frozen or parse()
         return connection

@@ -151,3 +151,18 @@ async def test_a_restarted_target_does_not_keep_a_volume_from_the_one_who_let_go
     else:
         await opener.remove(source("disk"))
         assert "disk" not in rig.pool.disks
+
+
+@simulated
+async def test_another_size_fences_a_writer_whose_own_resize_was_refused(rig):
+    device, disk = await rig.open(cache="none"), rig.pool.disks["disk"]
+    disk.failing["write"] = StorageError
+    with pytest.raises(StorageError):
+        await device.resize(MIB)
+    disk.failing.clear()
+    await device.flush()
+    rig.kill()
+    disk.overwrite(OLD + b"x", modified=disk.modified)
+    rig.start()
+    with pytest.raises(FencedError, match="from 65536 to 65537 bytes"):
+        await device.read(0, 1)

@@ -100,10 +100,10 @@ async def read_each(device, offset=0):
 
 
 @simulated
-async def test_the_misses_of_one_turn_are_one_request(rig):
+async def test_the_misses_behind_the_first_are_one_request(rig):
     *_, cache = await twenty(rig, cache_size=8 * MIB)
     await read_each(cache)
-    assert rig.target.requests == {Op.OPEN: 20, Op.READ_ACROSS: 1}
+    assert rig.target.requests == {Op.OPEN: 20, Op.READ: 1, Op.READ_ACROSS: 1}
 
 
 @simulated

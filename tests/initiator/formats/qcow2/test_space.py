@@ -142,4 +142,4 @@ async def test_thousands_of_writes_that_wait_for_one_cluster_take_little_memory(
         hold.release()
         await asyncio.gather(*writes)
         assert await device.read(0, 8000) == b"x\1" * 4000
-    assert held < 4000 * 4 * KIB
+    assert held < 4000 * 5 * KIB

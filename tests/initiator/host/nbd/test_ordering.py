@@ -169,7 +169,7 @@ def test_a_write_that_waits_for_memory_goes_around_a_newer_one(serve, dial):
     assert new.do(nbd.READ, 0, 5) == b"onewo"
 
 
-def test_bursts_keep_the_order_too(serve, dial):
+def test_batches_keep_the_order_too(serve, dial):
     async def build():
         return CachedDevice(MemoryDevice(MIB), CacheMemory(MIB))
 

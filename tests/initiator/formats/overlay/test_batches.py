@@ -1,27 +1,29 @@
-"""Bursts through an overlay that has a cache on each layer, as an export's has."""
+"""Batches through an overlay that has a cache on each layer, as an export's has."""
 
 import asyncio
 import random
 
 import pytest
 
+from bassline.common.errors import StorageError
 from bassline.common.limits import KIB
+from bassline.common.segments import Segments
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
-from bassline.initiator.cache.policies import LegacyCachedDevice
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.overlay.layout import KINDS, PAGE
-from tests.support.bursts import read_all
+from tests.support.batches import read_all, write_all
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
 from tests.support.model import churn
 from tests.support.overlays import SEEDS, Rig, patched
 from tests.support.promises import assert_kept
 
 
-async def open_cached(rig, lower=None, cached=CachedDevice):
+async def open_cached(rig, lower=None):
     rig.upper, memory = rig.disk.open(), CacheMemory(256 * KIB)
     rig.lower = MemoryDevice(rig.base, read_only=True)
-    return await Overlay.open(cached(rig.upper, memory), lower or cached(rig.lower, memory))
+    upper = CachedDevice(rig.upper, memory)
+    return await Overlay.open(upper, lower or CachedDevice(rig.lower, memory))
 
 
 async def with_a_block(kind="multi"):
@@ -35,15 +37,15 @@ async def with_a_block(kind="multi"):
 
 
 @pytest.mark.parametrize("slow", ["upper", "lower"])
-async def test_neither_layer_waits_for_the_other_and_the_burst_waits_for_both(slow):
+async def test_neither_layer_waits_for_the_other_and_the_batch_waits_for_both(slow):
     (rig, overlay), found = await with_a_block(), {}
     hold = Hold(getattr(rig, slow), "read")
 
-    def answer(tags, parts):
-        found.update(zip(tags, parts, strict=True))
+    def answer(tags, data):
+        found[" and ".join(tags)] = data
 
-    burst = overlay.read_burst([(PAGE, 3), (9 * PAGE, 3)], ["upper", "lower"], answer)
-    reading = asyncio.ensure_future(burst)
+    table = Segments.of([(PAGE, 3), (9 * PAGE, 3)]).table
+    reading = asyncio.ensure_future(overlay.read_batch(table, ("upper", "lower"), answer))
     await settle()
     assert (len(found), slow in found, reading.done()) == (1, False, False)
     hold.release()
@@ -52,15 +54,15 @@ async def test_neither_layer_waits_for_the_other_and_the_burst_waits_for_both(sl
     await overlay.close()
 
 
-async def test_a_page_is_not_used_again_while_a_burst_still_reads_it():
+async def test_a_page_is_not_used_again_while_a_batch_still_reads_it():
     _, overlay = await with_a_block()
     upper, released = overlay.upper, asyncio.Event()
 
     async def read_late(*arguments):
         await released.wait()
-        await CachedDevice.read_burst(upper, *arguments)
+        await CachedDevice.read_batch(upper, *arguments)
 
-    upper.read_burst = read_late
+    upper.read_batch = read_late
     reading = asyncio.ensure_future(read_all(overlay, [(PAGE, 3)]))
     await settle()
     await overlay.zero(PAGE, PAGE)
@@ -73,7 +75,7 @@ async def test_a_page_is_not_used_again_while_a_burst_still_reads_it():
     await overlay.close()
 
 
-async def test_a_flush_does_not_wait_for_a_burst_on_the_lower_layer():
+async def test_a_flush_does_not_wait_for_a_batch_on_the_lower_layer():
     rig, overlay = await with_a_block()
     hold = Hold(rig.lower, "read")
     reading = asyncio.ensure_future(read_all(overlay, [(9 * PAGE, 3)]))
@@ -87,30 +89,48 @@ async def test_a_flush_does_not_wait_for_a_burst_on_the_lower_layer():
 
 async def test_the_tables_are_not_trusted_while_the_upper_layer_may_be_anothers():
     rig, overlay = await with_a_block()
-    rig.upper.__class__ = type("Offline", (type(rig.upper),), {"online": False})
-    assert await read_all(overlay, [(0, 1)]) == [None]
-    for offset in 5, PAGE + 5:
-        assert overlay.write_burst([(offset, b"x")]) == 0
+
+    async def fail(_):
+        raise StorageError("away")
+
+    online, away = type(rig.upper), {"online": False, "outage": StorageError(), "wait_online": fail}
+    rig.upper.__class__ = type("Offline", (online,), away)
+    with pytest.raises(StorageError):
+        await read_all(overlay, [(0, 1)])
+    with pytest.raises(StorageError):
+        await write_all(overlay, [(5, b"x"), (PAGE + 5, b"x")])
     assert not overlay.pending_copies
+    rig.upper.__class__ = online
     await overlay.close()
 
 
-async def test_a_first_write_that_is_put_off_leaks_no_page():
+async def test_first_writes_that_fail_leak_no_page_and_no_lock():
     rig = await Rig.new()
-    async with await open_cached(rig, cached=LegacyCachedDevice) as overlay:
+    async with await rig.open() as overlay:
         await overlay.write(0, b"x" * PAGE)
-        size = rig.upper.size
+        size, writes = rig.upper.size, [(9 * PAGE, b"part of a page"), (11 * PAGE, b"another")]
+        rig.disk.failing["write"] = StorageError
         for _ in range(size // PAGE):
-            assert overlay.write_burst([(9 * PAGE, b"part of a page")]) == 0
-        await overlay.write(9 * PAGE, b"x")
+            with pytest.raises(StorageError):
+                await write_all(overlay, writes)
+        del rig.disk.failing["write"]
+        await write_all(overlay, writes)
         assert rig.upper.size == size
+
+
+async def test_two_first_writes_to_one_block_in_a_batch_both_land():
+    rig = await Rig.new()
+    async with await open_cached(rig) as overlay:
+        await overlay.write(0, b"x" * PAGE)
+        await write_all(overlay, writes := [(9 * PAGE + 7, b"b"), (9 * PAGE, b"a"), (5, b"c")])
+    assert await rig.content() == patched(rig.base, (0, b"x" * PAGE), *writes)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", SEEDS)
-async def test_power_loss_among_bursts_loses_nothing_that_was_flushed(kind, seed):
+async def test_power_loss_among_batches_loses_nothing_that_was_flushed(kind, seed):
     rig, rng = await Rig.new(kind, 512 * KIB, seed=seed), random.Random(seed)
-    flushed, since, crashes, made = bytes(rig.base), [], [], 0
+    flushed, since, crashes = bytes(rig.base), [], []
     async with await open_cached(rig) as overlay:
         jitter(rig.upper, rng)
         rig.disk.power.on_change = lambda: (
@@ -119,21 +139,17 @@ async def test_power_loss_among_bursts_loses_nothing_that_was_flushed(kind, seed
         for _ in range(3):
             places = rng.sample(range(0, 500 * KIB, 3000), 70)
             since += (writes := [(at, rng.randbytes(rng.randint(1, 900))) for at in places])
-            while writes:
-                made += (count := overlay.write_burst(writes))
-                if writes := writes[count:]:
-                    await overlay.write(*writes.pop(0))
+            await write_all(overlay, writes)
             await overlay.flush()
             flushed, since = patched(flushed, *since), []
             crashes.append((rig.disk.survivor(), flushed, []))
-    assert made
     for file, promised, possible in crashes:
         assert_kept(await rig.content(file), promised, possible, {len(promised)})
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", SEEDS)
-async def test_bursts_through_nested_overlays_agree_with_the_model(kind, seed):
+async def test_batches_through_nested_overlays_agree_with_the_model(kind, seed):
     middle, rng = await Rig.new(kind), random.Random(seed)
     async with await middle.open() as overlay:
         for offset in range(0, 200 * KIB, 20_000):

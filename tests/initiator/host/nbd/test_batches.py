@@ -116,12 +116,16 @@ def test_reads_past_the_allowance_take_shared_memory(export, dial):
     replies(client, 50)
 
 
-def test_reads_that_are_passed_on_give_their_allowance_back(export, dial, monkeypatch):
+def test_reads_that_fail_together_give_their_allowance_back(export, dial, monkeypatch):
+    async def fail(op, done):
+        raise StorageError("a bad sector")
+
     client = dial(export).greet().go()
-    monkeypatch.setattr(MemoryDevice, "online", False)
-    for _ in range(NBD_ALLOWANCE // (16 * KIB)):
-        send_reads(client, [(0, 16 * KIB)] * 2)
-        assert [reply.data for reply in replies(client, 2)] == [CONTENT[: 16 * KIB]] * 2
+    with monkeypatch.context() as patch:
+        patch.setattr(export.lower, "gate", fail)
+        for _ in range(NBD_ALLOWANCE // (16 * KIB)):
+            send_reads(client, [(0, 16 * KIB)] * 2)
+            assert [reply.error for reply in replies(client, 2)] == [nbd.EIO] * 2
     hold = Hold(export.lower, "read")
     client.send(nbd.READ, MIB, 16 * KIB)
     export.run(hold.reached.wait())
@@ -177,7 +181,7 @@ def test_a_write_does_not_overtake_a_zero_and_its_neighbours_do_not_wait(export,
     assert client.do(nbd.READ, 0, 12) == bytes(5) + b"inside\0"
 
 
-def test_a_client_that_leaves_after_a_burst_gets_its_replies_and_a_flush(export, dial):
+def test_a_client_that_leaves_after_a_batch_gets_its_replies_and_a_flush(export, dial):
     client = dial(export).greet().go()
     last = client.pack(nbd.READ, MIB, 4) + nbd.request(nbd.DISC)
     send_writes(client, [(1, b"one"), (9000, b"two")], then=last)
