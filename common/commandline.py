@@ -97,3 +97,8 @@ def run_command(group: click.Group, program: str) -> NoReturn:
 def _fail(program: str, message: str, status: int) -> NoReturn:
     click.echo(f"{program}: {one_line(message)}", err=True)
     sys.exit(status)
+
+
+no_polling_option = click.option(
+    "--no-polling", is_flag=True, help="Save CPU time: always sleep between requests."
+)

@@ -20,7 +20,7 @@ _PR_SET_IO_FLUSHER = 57
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
-def tune_process() -> None:
+def tune_process(*, polling: bool = False) -> None:
     """Call it before any thread starts, since threads inherit from their parent."""
     libc = ctypes.CDLL(None)
     # A daemon under its own host's disk must not be made to write back to that disk when memory
@@ -32,7 +32,7 @@ def tune_process() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
         libc.mallopt(_M_TRIM_THRESHOLD, 128 * MIB)
         libc.mallopt(_M_ARENA_MAX, 2)
-    Poller.enabled = True
+    Poller.enabled = polling
     # Requests make many short-lived objects and hardly any cycles.
     gc.freeze()
     gc.set_threshold(20_000)

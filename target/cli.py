@@ -11,7 +11,14 @@ import click
 import uvloop
 
 from bassline.common.address import TARGET_PORT, Address
-from bassline.common.commandline import PATH, SETTINGS, Parsed, address_type, run_command
+from bassline.common.commandline import (
+    PATH,
+    SETTINGS,
+    Parsed,
+    address_type,
+    no_polling_option,
+    run_command,
+)
 from bassline.common.daemon import tune_process
 from bassline.common.errors import InvalidError
 from bassline.common.listeners import bound_tcp, require_loopback
@@ -86,6 +93,7 @@ def cli() -> None:
 @click.option("--tls-client-ca", type=PATH, help="Initiators need a certificate from this CA.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without authentication.")
 @click.option("--metrics", type=address_type(_METRICS_PORT), help="Serve Prometheus metrics here.")
+@no_polling_option
 def serve(
     pool: Path | str,
     listen: Address,
@@ -101,6 +109,7 @@ def serve(
     tls_client_ca: Path | None,
     insecure: bool,
     metrics: Address | None,
+    no_polling: bool,
 ) -> None:
     """Serve each file under the folder POOL as a volume, or each image of rbd:POOL in Ceph.
 
@@ -137,7 +146,7 @@ def serve(
             require_loopback(listen, "add --secret-file")
         if metrics is not None:
             require_loopback(metrics, "keep --metrics on loopback")
-    tune_process()
+    tune_process(polling=not no_polling)
     with bound_tcp(listen) as listener:
         uvloop.run(daemon.serve(Target(Leases(store), access), listener, tls=tls, metrics=metrics))
 
@@ -149,7 +158,7 @@ def embedded(pool: Path, descriptor: int) -> None:
     """Serve POOL for a parent process, on its socket, with the secret that it writes to stdin."""
     logging.getLogger().setLevel(logging.WARNING)
     target = Target(Leases(FolderStore(pool)), Access(sys.stdin.buffer.readline().strip()))
-    tune_process()
+    tune_process(polling=True)
     uvloop.run(daemon.serve(target, socket.socket(fileno=descriptor), embedded=True))
 
 

@@ -15,24 +15,11 @@ from bassline.target.store import Epoch, StoredVolume
 log = logging.getLogger(__name__)
 
 
-class _PoolFile(FileDevice):
-    def __init__(self, file: File, watch: Watch, record: Record) -> None:
-        super().__init__(file, watch)
-        self._record = record
-
-    async def _flush(self) -> None:
-        """A record that found no room takes the first that there is."""
-        await super()._flush()
-        if self._record.is_pending:
-            with suppress(BasslineError):
-                await blocking(f"record the writer of {self.name}", self._record.store_pending)
-
-
 class FileVolume(StoredVolume):
     device: FileDevice
 
     def __init__(self, file: File, watch: Watch, record: Record, epoch: Epoch) -> None:
-        self.device, self.prompt = _PoolFile(file, watch, record), watch.prompt
+        self.device, self.prompt = FileDevice(file, watch), watch.prompt
         self.descriptor = None if file.writable or file.direct else file.fd
         self._file, self._watch, self._record, self._epoch = file, watch, record, epoch
 
@@ -45,6 +32,13 @@ class FileVolume(StoredVolume):
         self._epoch = epoch
         if self._record.is_pending:
             log.warning("cannot %s yet; it is kept in memory until then", attempt)
+            self.device.after_sync = self._store_record
+
+    def _store_record(self) -> None:
+        """On a thread. A record that found no room takes the first that there is."""
+        if self._record.is_pending:
+            with suppress(BasslineError, OSError):
+                self._record.store_pending()
 
     async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
         def record_the_end() -> None:

@@ -4,7 +4,7 @@ import logging
 import struct
 from collections.abc import Awaitable, Callable, Mapping
 
-from bassline.common.batch import ONE, ignore
+from bassline.common.batch import ONE, Tags, ignore
 from bassline.common.eager import Job
 from bassline.common.errors import (
     AlteredError,
@@ -58,8 +58,14 @@ class Operations:
                     data: Buffer = messages.encode_extents(extents)
                 elif length > MAX_FRAME_DATA:
                     raise _too_many(length, MAX_FRAME_DATA, "bytes in a read")
+                elif op == Op.READ and length:
+                    found: dict[Tags, Buffer] = {}
+                    await lease.device.read_batch(
+                        ENTRY.pack(offset, length), ONE, found.__setitem__
+                    )
+                    data = found.popitem()[1]
                 elif op == Op.READ:
-                    data = await lease.device.read(offset, length)
+                    data = await lease.device.read(offset, 0)
                 elif (segments := _segments(payload)).total == length:
                     data = await lease.device.read_segments(segments)
                 else:
@@ -108,7 +114,8 @@ class Operations:
         """The three forms of a write. With FUA the store may write and sync in one step."""
         op, _, offset, length, data, flags, _, _ = frame
         if op == Op.WRITE:
-            _require_at_most(len(data), MAX_FRAME_DATA, "bytes in a write")
+            if len(data) > MAX_FRAME_DATA:
+                raise _too_many(len(data), MAX_FRAME_DATA, "bytes in a write")
             if not data or offset + len(data) > lease.device.size:
                 return lease.device.write(offset, data)  # which only checks it
             table = ENTRY.pack(offset, len(data))

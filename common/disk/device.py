@@ -48,9 +48,11 @@ class FileDevice(Device):
         super().__init__(file.name, file.size, read_only=not file.writable)
         self.file, self.stamp, self._watch = file, file.stamp, watch
         self.is_cached_locally = not file.direct
+        self.after_sync: Callable[[], None] | None = None
+        """Called on the thread of each sync that succeeds."""
         self._blocks = RangeLock()
         self._readers, self._writers = Budget(_THREADS), Budget(_THREADS if file.direct else 1)
-        self._syncs = Rounds(self._sync)
+        self._syncs, self._syncer = Rounds(self._sync), Budget(1)
         self._loss: BasslineError | None = None
         self._unflushed = self._users = self._changes = 0
         self._synced_changes = -1
@@ -196,11 +198,10 @@ class FileDevice(Device):
         """After a failed sync the kernel has dropped the pages, so every later one fails too."""
         if self._loss is None:
             covered = self._unflushed
-            self._enter()
-            try:
+            if change is None:
+                error = await self._call(self._syncer, verb, self._sync_after, None)
+            else:
                 error = await submit(f"{verb} {self.name}", self._sync_after, change)
-            finally:
-                self._leave()
             if error is not None:
                 self._note_loss(error)
             if self.loss() is None:  # a write-out may have taken the sync's error from it
@@ -217,6 +218,8 @@ class FileDevice(Device):
             (self._watch or self.file).sync()
         except OSError as error:
             return explain(error, f"flush {self.name}")
+        if self.after_sync is not None:
+            self.after_sync()
         return None
 
     def _note_loss(self, error: BasslineError) -> None:
@@ -262,12 +265,16 @@ class FileDevice(Device):
     async def _call(
         self, threads: Budget, verb: str, function: Callable[[*Args], T], *args: *Args
     ) -> T:
-        with self._in_use():
-            await threads.take(1)
+        self._enter()
+        try:
+            if not threads.try_take(1):
+                await threads.queue_for(1)
             try:
                 return await submit(f"{verb} {self.name}", function, *args)
             finally:
                 threads.give(1)
+        finally:
+            self._leave()
 
     def _enter(self) -> None:
         """Keeps the descriptor open: closed under a thread, it could become another file's."""

@@ -119,35 +119,30 @@ class Watch:
             self.modified_ns = max(status.st_mtime_ns, 0)
 
     def _require_untouched(self, status: os.stat_result, *, by_name: bool = False) -> None:
+        """`by_name` also looks at what the file's name leads to."""
         if self.alteration is None:
-            self.alteration = self._alteration_in(status) or (
-                self._replacement() if by_name else None
-            )
-            if self.alteration is None:
+            name, size, ours = self._file.name, self._file.size, self._changing
+            if self._status.st_nlink and not status.st_nlink:
+                gone = f"{name} has been removed or replaced while it was open"
+                self.alteration = AlteredError(gone)
+            elif not ours and status.st_size != size:
+                self.alteration = identity.resized(name, size, status.st_size)
+            elif not ours and self.prompt and max(status.st_mtime_ns, 0) != self.modified_ns:
+                self.alteration = identity.overwritten(name)
+            elif by_name and self._is_replaced():
+                self.alteration = identity.replaced(name)
+            else:
                 return
             log.error("%s; its writer is fenced", self.alteration)
         raise self.alteration.with_traceback(None)
 
-    def _replacement(self) -> AlteredError | None:
+    def _is_replaced(self) -> bool:
         """A file that has only been renamed still has its bytes, and goes on."""
         try:
             found = os.stat(self._location)
         except OSError:
-            return None
-        same = (found.st_ino, found.st_dev) == (self._status.st_ino, self._status.st_dev)
-        return None if same else identity.replaced(self._file.name)
-
-    def _alteration_in(self, status: os.stat_result) -> AlteredError | None:
-        name = self._file.name
-        if self._status.st_nlink and not status.st_nlink:
-            return AlteredError(f"{name} has been removed or replaced while it was open")
-        if self._changing:
-            return None
-        if status.st_size != self._file.size:
-            return identity.resized(name, self._file.size, status.st_size)
-        if self.prompt and max(status.st_mtime_ns, 0) != self.modified_ns:
-            return identity.overwritten(name)
-        return None
+            return False
+        return (found.st_ino, found.st_dev) != (self._status.st_ino, self._status.st_dev)
 
 
 def _generation(fd: int) -> int | None:

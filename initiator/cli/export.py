@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from bassline.common.address import Address
-from bassline.common.commandline import PATH, address_type, options
+from bassline.common.commandline import PATH, address_type, no_polling_option, options
 from bassline.common.daemon import tune_process
 from bassline.common.listeners import require_loopback
 from bassline.common.tls import server_context
@@ -44,6 +44,7 @@ endpoint_options = options(
 @click.option("--nbd-tls-client-ca", type=PATH, help="NBD clients need a certificate from this CA.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without authentication.")
 @click.option("--metrics", type=address_type(_METRICS_PORT), help="Serve Prometheus metrics here.")
+@no_polling_option
 @with_settings()
 def export(
     source: Source,
@@ -59,6 +60,7 @@ def export(
     nbd_tls_client_ca: Path | None,
     insecure: bool,
     metrics: Address | None,
+    no_polling: bool,
 ) -> None:
     """Serve a disk to NBD clients.
 
@@ -91,5 +93,5 @@ def export(
         control=control,
         metrics=metrics,
     )
-    tune_process()
+    tune_process(polling=not no_polling)
     run(settings, lambda opener: run_export(opener, plan))

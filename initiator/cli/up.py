@@ -50,7 +50,7 @@ def up(
         raise click.UsageError("give either --socket PATH or --listen HOST:PORT")
     if listen is not None and not listen.is_loopback():
         raise click.UsageError("it listens on loopback only; use `bassline export` to go beyond")
-    tune_process()
+    tune_process(polling=True)
     uvloop.run(run_up(folder, volume, size, settings, socket or listen, control, _announce))
 
 

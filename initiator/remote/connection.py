@@ -57,7 +57,7 @@ class Connection(Link):
         self._tag = 0
         self._weight = 0
         self._unanswered: dict[int, tuple[asyncio.Future[Frame], int, int]] = {}
-        self._queued: deque[tuple[Frame, bytes, asyncio.Future[Frame]]] = deque()
+        self._queued: deque[tuple[int, Frame, bytes, asyncio.Future[Frame]]] = deque()
         self.stale_after = self.lapse
 
     @property
@@ -71,13 +71,34 @@ class Connection(Link):
     def oldest(self) -> Unanswered | None:
         return next((Unanswered(op, reply) for reply, _, op in self._unanswered.values()), None)
 
-    def call(self, request: Frame, table: bytes = b"") -> asyncio.Future[Frame]:
-        """Requests are sent in the order of their calls. An error reply is raised."""
-        reply: asyncio.Future[Frame] = self.loop.create_future()
+    def call(
+        self, request: Frame, table: bytes = b"", reply: asyncio.Future[Frame] | None = None
+    ) -> asyncio.Future[Frame]:
+        """Requests are sent in the order of their calls. An error reply is raised.
+
+        One that has waited for room in the command window comes again with its `reply`.
+        """
+        op, _, _, length, payload, _, _, _ = request
+        weight = len(table) + len(payload) + (min(length, MAX_FRAME_DATA) if op in EXPANDING else 0)
+        unanswered, terms = self._unanswered, self.terms
+        behind_others = reply is None and self._queued
+        if reply is None:
+            reply = self.loop.create_future()
         if self.failure is not None:
             reply.set_exception(self.failure.with_traceback(None))
-        elif self._queued or not self._send(request, table, reply):
-            self._queued.append((request, table, reply))
+        elif (
+            behind_others
+            or len(unanswered) >= terms.window_requests
+            or self._weight + weight > terms.window_bytes
+        ):
+            self._queued.append((weight, request, table, reply))
+        else:
+            tag = self._tag % 0xFFFFFFFF + 1
+            while tag in unanswered:
+                tag = tag % 0xFFFFFFFF + 1
+            self._tag, unanswered[tag] = tag, (reply, weight, op)
+            self._weight += weight
+            self.send(self.codec.header(request, tag, table), payload, lone=len(unanswered) == 1)
         return reply
 
     async def ask(self, op: Op, **fields: object) -> messages.Message:
@@ -112,21 +133,11 @@ class Connection(Link):
         self.begin(agreed)
         self.stale_after = self.lapse
 
-    def _send(self, request: Frame, table: bytes, reply: asyncio.Future[Frame]) -> bool:
-        """False if the command window has no room for it."""
-        op, _, _, length, payload, _, _, _ = request
-        weight = len(table) + len(payload) + (min(length, MAX_FRAME_DATA) if op in EXPANDING else 0)
-        unanswered, terms = self._unanswered, self.terms
-        if len(unanswered) >= terms.window_requests or self._weight + weight > terms.window_bytes:
-            return False
-        self._weight += weight
-        tag = self._tag % 0xFFFFFFFF + 1
-        while tag in unanswered:
-            tag = tag % 0xFFFFFFFF + 1
-        self._tag, unanswered[tag] = tag, (reply, weight, op)
-        lone = len(unanswered) == 1 and not self._queued
-        self.send(self.codec.header(request, tag, table), payload, lone=lone)
-        return True
+    def _fill_window(self) -> None:
+        while self._queued and len(self._unanswered) < self.terms.window_requests:
+            if self._weight + self._queued[0][0] > self.terms.window_bytes:
+                return
+            self.call(*self._queued.popleft()[1:])
 
     def parse(self) -> bool:
         inbox = self.inbox
@@ -155,15 +166,15 @@ class Connection(Link):
             if lost:
                 # The cure for lost writes is to send them again, which is what a reconnect does.
                 raise LinkError(str(error))
-        while self._queued and self._send(*self._queued[0]):
-            self._queued.popleft()
+        if self._queued:
+            self._fill_window()
         return True
 
     def ended(self, failure: LinkError) -> None:
         super().ended(failure)
         self.on_end(failure)
         sent = [reply for reply, _, _ in self._unanswered.values()]
-        for reply in sent + [reply for _, _, reply in self._queued]:
+        for reply in sent + [reply for *_, reply in self._queued]:
             if not reply.done():
                 reply.set_exception(failure)
         self._unanswered.clear()

@@ -127,7 +127,7 @@ def writing(segments: Segments, data: Buffer, *, skip_zeros: bool, flags: int = 
     table, flags = segments.table, flags | Flag.ITEMISE
     if skip_zeros and (packed := sparse.pack(data)) is not None:
         return Request(Op.WRITE_SPARSE, len(table), len(data), packed, table, flags)
-    if len(segments) == 1:
+    if len(table) == ENTRY.size:
         return Request(Op.WRITE, segments.start, 0, data, b"", flags)
     return Request(Op.WRITE_SEGMENTS, 0, len(data), data, table, flags)
 

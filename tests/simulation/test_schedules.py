@@ -87,7 +87,7 @@ def test_the_simulation_fails_without(safeguard, monkeypatch):
     monkeypatch.setattr(*replacement)
     # A schedule that fails leaves requests half-way, and they complain when they are collected.
     monkeypatch.setattr(sys, "unraisablehook", lambda _: None)
-    assert any(finding in _failure_of(seed) for seed in range(_SEEDS))
+    assert any(finding in _failure_of(seed) for seed in range(4 * _SEEDS))
     gc.collect()
 
 

@@ -56,6 +56,10 @@ class ImageFile(Image):
         self.header = replace(self.header, **fields)
         await self.settle_header()
 
+    @property
+    def is_header_durable(self) -> bool:
+        return self.header is self._durable_header
+
     async def settle_header(self) -> None:
         async with self._rewriting:
             if (header := self.header) is not self._durable_header:

@@ -45,7 +45,10 @@ class Flusher:
 
     async def flush(self) -> None:
         """Not from within the view's traffic, which it may wait for."""
-        await self._commits.join()
+        if self._changed or self._commits.running or not self._view.file.is_header_durable:
+            await self._commits.join()
+        else:  # as for overwrites, which then need not wait for each other's turn
+            await self._view.file.device.flush()
         if self._reclaimable or self._reclaims.running:
             await self._reclaims.join()
 

@@ -28,6 +28,8 @@ BELOW = -1
 """What place_now() gives for bytes that the top does not have."""
 
 _RUNS_AT_ONCE = 16
+# In clusters. A longer request is cut up, which then costs little beside its bytes.
+_LONGEST_RUN = 64
 
 
 class View:
@@ -59,7 +61,7 @@ class View:
         """
         within = offset & self._mask
         if within + length - 1 > self._mask:
-            return 0
+            return self._place_of_run(offset, length, flags)
         if (entry := self.tables.entry_now(offset >> self._bits)) is None:
             return 0
         if entry == UNALLOCATED:
@@ -70,6 +72,17 @@ class View:
         host = descriptor & OFFSET_MASK
         plain = host and not host & self._mask and host + within + length <= self.file.device.size
         return host + within if plain else 0
+
+    def _place_of_run(self, offset: int, length: int, flags: int) -> int:
+        """place_now() for clusters that follow each other in the top's file too."""
+        size, end = self._mask + 1, offset + length
+        if length > _LONGEST_RUN * size:
+            return 0
+        place = self.place_now(offset, size - (offset & self._mask), flags)
+        for at in range((offset | self._mask) + 1, end, size):
+            if place <= 0 or self.place_now(at, min(size, end - at), flags) != place + at - offset:
+                return 0
+        return place
 
     def route(self, offset: int, length: int) -> tuple[Reader, int]:
         """Who reads a range, and at which offset."""

@@ -56,8 +56,10 @@ class Writer:
     def route(self, offset: int, length: int) -> tuple[batch.Writer, int]:
         """Who makes a write, and at which offset."""
         place = self._view.place_now(offset, length, COPIED)
-        cluster = place >> self._header.cluster_bits
-        if 0 < cluster < self.space.end and cluster not in self._file.metadata:
+        bits = self._header.cluster_bits
+        clusters = range(place >> bits, (place + length - 1 >> bits) + 1)
+        inside = 0 < clusters.start < clusters.stop <= self.space.end
+        if inside and self._file.metadata.isdisjoint(clusters):
             return self._file.device.write_batch, place
         return self._write_singly, offset
 

@@ -119,12 +119,15 @@ class Commands:
             if command == nbd.CMD_READ:
                 activity.read_bytes += total
                 activity.reads.record(perf_counter_ns() - since, count)
-            else:
+            elif command == nbd.CMD_WRITE:
                 activity.written_bytes += total
                 activity.writes.record(perf_counter_ns() - since, count)
+            else:
+                activity.flushes.record(perf_counter_ns() - since)
 
+        flushing = command == nbd.CMD_FLUSH and not (requests[0][1] or requests[0][5])
         self.in_flight += len(requests)
-        if table:
+        if table or flushing:
             self.cost += len(requests) * REQUEST_COST + sum(map(_LENGTH, requests))
         else:
             self.cost += cost_of(requests[0])
@@ -133,7 +136,10 @@ class Commands:
         try:
             spans = await lane.take_turn(requests[0], tick) if contested else None
             try:
-                if not table or spans is not None:
+                if flushing:
+                    await self._device.flush()
+                    answer(requests, b"")
+                elif not table or spans is not None:
                     await self._serve_other(requests[0], data, spans, since, answer, answered)
                 elif command == nbd.CMD_READ:
                     await self._device.read_batch(table, requests, answer)

@@ -99,11 +99,12 @@ A plain request is a read or a write without a flag, of some bytes that all lie 
 
 
 def decode_batches(inbox: Inbox, size: int, count: int, room: int, cost: int) -> list[Batch]:
-    """Takes plain requests that are small and whole, and gives the writes before the reads.
+    """Takes small plain requests, as far as a flush. It gives the writes, the reads, the flush.
 
-    It takes up to `count` that fit `room`, at their length plus `cost` each.
+    It takes up to `count` that have come whole and fit `room`, at their length plus `cost` each.
     """
     reads, read_table, writes, write_table, payloads = [], [], [], [], []
+    batches: list[Batch] = []
     view, unpack, entry, header = inbox.view, _REQUEST.unpack_from, ENTRY.pack, _REQUEST.size
     at, last = inbox.start, inbox.end - header
     while at <= last and count:
@@ -111,6 +112,9 @@ def decode_batches(inbox: Inbox, size: int, count: int, room: int, cost: int) ->
         if magic != _REQUEST_MAGIC or flags or offset + length > size:
             break
         if not 0 < length <= _SMALL or length > room:
+            if command == CMD_FLUSH and not length:
+                batches.append(((request,), b"", b""))
+                at += header
             break
         if command == CMD_READ:
             reads.append(request)
@@ -125,11 +129,10 @@ def decode_batches(inbox: Inbox, size: int, count: int, room: int, cost: int) ->
         count -= 1
         room -= length + cost
     inbox.start = at
-    batches: list[Batch] = []
-    if writes:
-        batches.append((tuple(writes), b"".join(write_table), b"".join(payloads)))
     if reads:
-        batches.append((tuple(reads), b"".join(read_table), b""))
+        batches.insert(0, (tuple(reads), b"".join(read_table), b""))
+    if writes:
+        batches.insert(0, (tuple(writes), b"".join(write_table), b"".join(payloads)))
     return batches
 
 
