@@ -88,7 +88,7 @@ class TlsSession:
             self._tls.unwrap()
         return self._outgoing.read()
 
-    def _take(self, room: int) -> bytes:
+    def _take(self, room: int) -> Buffer:
         taken = []
         while self._parts and room:
             if len(part := self._parts.popleft()) > room:
@@ -97,4 +97,4 @@ class TlsSession:
             taken.append(part)
             room -= len(part)
             self.unsent -= len(part)
-        return b"".join(taken)
+        return taken[0] if len(taken) == 1 else b"".join(taken)

@@ -9,8 +9,7 @@ from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
-# The same digest as the crc32c package gives, but in half the time where there is AVX-512.
-from fastcrc.crc32 import iscsi as crc32c
+from crc32c import crc32c
 
 from bassline.common import errors
 from bassline.common.errors import BasslineError, ProtocolError

@@ -25,7 +25,7 @@ _MODULES = (
     *("virtio_pci", "failover", "net_failover", "virtio_net"),
     *("crc16", "crc32c_generic", "mbcache", "jbd2", "ext4"),
 )
-_LIBRARIES = "click", "uvloop", "crc32c", "fastcrc", "cffi", "_cffi_backend"
+_LIBRARIES = "click", "uvloop", "crc32c", "cffi", "_cffi_backend"
 _UNPACK = {".ko": bytes, ".xz": lzma.decompress, ".gz": gzip.decompress}
 _QEMU = "qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio"
 _INIT = f"""#!/bin/busybox sh
