@@ -1,6 +1,7 @@
 """`python -m bench.counted FILE MODULE ARGUMENTS...` runs a daemon and counts its Python calls.
 
 The count, over all threads, is always in FILE. A coroutine counts each time that it is resumed.
+The turns spent polling do not: their number depends on the time that the peer takes.
 """
 
 import mmap
@@ -8,6 +9,7 @@ import runpy
 import sys
 import threading
 from pathlib import Path
+from types import FrameType
 
 _SIZE = 8
 
@@ -21,8 +23,8 @@ def main() -> None:
     with file.open("r+b") as opened:
         count = memoryview(mmap.mmap(opened.fileno(), _SIZE)).cast("Q")
 
-    def note(_frame: object, event: str, _argument: object) -> None:
-        if event == "call":
+    def note(frame: FrameType, event: str, _argument: object) -> None:
+        if event == "call" and frame.f_code.co_name != "_poll":
             count[0] += 1
 
     threading.setprofile(note)

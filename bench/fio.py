@@ -15,12 +15,17 @@ PAGE = 4096
 
 @dataclass(frozen=True)
 class Job:
-    """`mode` is fio's --rw. It ranges over the first `span` bytes, or else the whole volume."""
+    """`mode` is fio's --rw. It ranges over the first `span` bytes, or else the whole volume.
+
+    In "randrw", 70% of the requests are reads.
+    """
 
     mode: str
     size: int
     depth: int = 1
     span: int | None = None
+    flush_every: int = 0
+    """Writes between flushes. Without it there is only the closing one."""
 
     @classmethod
     def holed(cls, size: int, depth: int = 1) -> "Job":
@@ -34,11 +39,12 @@ class Job:
         return self._run(stack, f"--io_size={requests * self.size}")
 
     def _run(self, stack: Stack, *limit: str) -> Sample:
-        writing = "write" in self.mode
+        writing, mixed = "write" in self.mode, self.mode == "randrw"
         options = [
             *("--ioengine=nbd", "--refill_buffers", "--randrepeat=0", "--output-format=json"),
             *(f"--rw={self.mode}", f"--bs={self.size}", f"--iodepth={self.depth}", *limit),
-            *(f"--size={self.span or stack.size}", f"--end_fsync={writing:d}"),
+            *(f"--size={self.span or stack.size}", f"--end_fsync={writing or mixed:d}"),
+            *(f"--fsync={self.flush_every}", "--rwmixread=70"),
         ]
         with tempfile.TemporaryDirectory() as logs:
             if writing:
@@ -52,10 +58,10 @@ class Job:
             numbers = range(1, len(stack.uris) + 1) if writing else ()
             ends = [_last_write(Path(logs, f"_clat.{number}.log")) for number in numbers]
         jobs = json.loads(text[text.index("{") :])["jobs"]
-        sides = [job["write" if writing else "read"] for job in jobs]
+        sides = [job["write" if writing or mixed else "read"] for job in jobs]
         totals = [side["runtime"] / 1e3 for side in sides]
         flushes = [max(0, total - end) for total, end in zip(totals, ends or totals, strict=True)]
-        counts = [side["total_ios"] for side in sides]
+        counts = [job["read"]["total_ios"] + job["write"]["total_ios"] for job in jobs]
         requests = sum(counts)
         rates = [count / end for count, end in zip(counts, ends or totals, strict=True)]
         sample = {

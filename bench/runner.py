@@ -95,6 +95,15 @@ class Run:
 
         self.compare(case, trial, main, side)
 
+    def race_to_the_disk(self, case: str, job: Job, stacks: dict[str, Stack]) -> None:
+        """As race(), with the closing flush counted in the rate."""
+
+        def trial(name: str) -> Sample:
+            sample = job.timed(stacks[name], self.effort.seconds)
+            return sample | {"flushed_iops": sample.get("flushed_iops", sample["iops"])}
+
+        self.compare(case, trial, stacks)
+
     def sweep(self, case: str, work: Callable[[Stack], Sample], stacks: dict[str, Stack]) -> None:
         """Compares contenders on work that starts from an empty cache."""
 

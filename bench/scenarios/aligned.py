@@ -21,7 +21,7 @@ SCENARIO = Scenario(
     columns=["iops", "flush_ms", "flushed_iops", "p99_us", "cpu_us", "peak_mib"],
     charted=["iops", "flushed_iops"],
     goals=[
-        Goal(PAGES, "iops", NBDKIT, 2, headline=True),
+        Goal(PAGES, "iops", NBDKIT, 3, headline=True),
         Goal(PAGES, "iops", LEGACY, 0.97, title="Aligned 4 KiB writes, depth 32"),
     ],
     order=15,

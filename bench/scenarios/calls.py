@@ -9,7 +9,7 @@ from bench.counted import calls_in
 from bench.peers import BASSLINE
 from bench.rig import Rig, execute, free_port
 from bench.runner import Run
-from bench.scenario import Sample, Scenario
+from bench.scenario import Goal, Sample, Scenario
 
 EXPORT, TARGET, BOTH = "Calls in the export", "Calls in the target", "Python calls"
 _CASES = {
@@ -49,9 +49,14 @@ def measure(run: Run) -> None:
 SCENARIO = Scenario(
     "Python calls for one request",
     f"The mean over {_REQUESTS:,} requests at depth 1 on a raw volume, counted with "
-    "`sys.setprofile` in all threads. A coroutine counts each time that it is resumed.",
+    "`sys.setprofile` in all threads. A coroutine counts each time that it is resumed, "
+    "and the turns spent polling do not.",
     measure,
     columns=[EXPORT, TARGET, BOTH],
     charted=[BOTH],
+    goals=[
+        Goal(case, BOTH, "", bound, "under", unit="calls")
+        for case, bound in zip(_CASES, (40, 80), strict=True)
+    ],
     order=25,
 )

@@ -23,8 +23,8 @@ SCENARIO = Scenario(
     columns=["iops", "flush_ms", "flushed_iops", "p99_us", "cpu_us", "peak_mib"],
     charted=["iops", "flushed_iops"],
     goals=[
-        Goal(DEEP, "iops", NBDKIT, 4, headline=True),
-        Goal(SHALLOW, "iops", NBDKIT, 2.5),
+        Goal(DEEP, "iops", NBDKIT, 5, headline=True),
+        Goal(SHALLOW, "iops", NBDKIT, 3),
     ],
     order=10,
 )

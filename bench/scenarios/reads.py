@@ -6,7 +6,6 @@ from bench.runner import Run
 from bench.scenario import Goal, Scenario
 
 RANDOM = "4 KiB random reads, depth 32"
-SINGLE = "4 KiB random reads, depth 1"
 CACHED = "Cached 4 KiB reads, depth 32"
 
 
@@ -14,8 +13,7 @@ def measure(run: Run) -> None:
     ours, null = run.stacks(BASSLINE), run.stacks(NULL)
     caching = run.optional_stacks(NBDKIT_CACHE)
     side = caching | run.optional_stacks(ISCSI) | null
-    for case, depth in (RANDOM, 32), (SINGLE, 1):
-        run.race(case, Job("randread", 4096, depth), ours | run.stacks(NBDKIT), side)
+    run.race(RANDOM, Job("randread", 4096, 32), ours | run.stacks(NBDKIT), side)
     span = run.effort.cache // 4
     for stack in (ours | caching).values():
         stack.empty_cache()
@@ -30,6 +28,6 @@ SCENARIO = Scenario(
     measure,
     columns=["iops", "p99_us", "cpu_us", "peak_mib"],
     charted=["iops", "cpu_us"],
-    goals=[Goal(RANDOM, "iops", NBDKIT, 2, headline=True), Goal(CACHED, "iops", NULL, 0.9)],
+    goals=[Goal(RANDOM, "iops", NBDKIT, 2.5, headline=True), Goal(CACHED, "iops", NULL, 0.9)],
     order=20,
 )

@@ -21,6 +21,6 @@ SCENARIO = Scenario(
     measure,
     columns=["mib_s", "flush_ms", "cpu_us", "peak_mib"],
     charted=["mib_s", "cpu_us"],
-    goals=[Goal(case, "mib_s", NBDKIT, 1) for case in CASES],
+    goals=[Goal(case, "mib_s", NBDKIT, bound) for case, bound in zip(CASES, (1.1, 1), strict=True)],
     order=30,
 )

@@ -1,12 +1,12 @@
 """An unmodified database on an unmodified filesystem, which only ever write whole pages."""
 
-import os
 import random
 import time
 from pathlib import Path
 
+from bench.ext4 import mount_ext4, require_mounting
 from bench.peers import BASSLINE, LEGACY, NBDKIT, Stack
-from bench.rig import NotRunError, Rig, execute
+from bench.rig import execute
 from bench.runner import Run
 from bench.scenario import Goal, Sample, Scenario
 
@@ -19,26 +19,17 @@ INSERT INTO t SELECT value, randomblob(100) FROM generate_series(1, {ROWS});
 """
 
 
-def _mount(rig: Rig, stack: Stack, home: Path) -> Path:
-    fuse, root = home / "fuse", home / "ext4"
-    for folder in fuse, root:
-        folder.mkdir(parents=True)
-    rig.start("nbdfuse", fuse / "disk", stack.uris[0], on=None).wait_until(fuse.is_mount)
-    rig.callback(execute, "umount", "--lazy", fuse)
-    # Left to the kernel, these tables would be written during the trials.
-    execute("mkfs.ext4", "-qb4096", "-Elazy_itable_init=0,lazy_journal_init=0", fuse / "disk")
-    execute("mount", "-o", "loop", fuse / "disk", root)
-    rig.callback(execute, "umount", root)
+def _prepare(stack: Stack, home: Path) -> Path:
+    root = mount_ext4(stack, home)
     execute("sqlite3", "-bail", root / "db", stdin=TABLE)
     execute("sync", "--file-system", root)
     return root
 
 
 def measure(run: Run) -> None:
-    if os.geteuid() or not all(map(os.path.exists, ["/dev/fuse", "/dev/loop-control"])):
-        raise NotRunError("mounting ext4 needs root, FUSE and loop devices")
+    require_mounting()
     stacks = run.stacks(BASSLINE, NBDKIT, LEGACY, fresh=True)
-    roots = {name: _mount(run.rig, stacks[name], run.rig.dir / name) for name in stacks}
+    roots = {name: _prepare(stacks[name], run.rig.dir / name) for name in stacks}
     rngs = {name: random.Random(0) for name in stacks}
     updates = round(run.effort.seconds * 100)
 
@@ -72,7 +63,8 @@ SCENARIO = Scenario(
             "fewer",
             title="Wire bytes, SQLite on ext4, rollback journal",
             headline=True,
-        )
+        ),
+        Goal(CASE, RATE, NBDKIT, 1, title="Commits, SQLite on ext4"),
     ],
     order=60,
 )
