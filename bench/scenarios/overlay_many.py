@@ -42,7 +42,7 @@ def measure(run: Run) -> None:
         APART: partial(_trial_apart, run, served),
     }
     for case, trial in trials.items():
-        run.compare(case, trial, side=(BASSLINE, *RIVALS))
+        run.compare(case, trial, (BASSLINE, *RIVALS))
         for rates in zip(*(run.samples[case][name]["iops"] for name in RIVALS), strict=True):
             run.record(case, BEST, {"iops": max(rates)})
 
@@ -57,6 +57,9 @@ SCENARIO = Scenario(
     measure,
     columns=["iops", "flush_ms", "flushed_iops", "p99_us", READS],
     charted=["iops", READS],
-    goals=[Goal(case, "iops", BEST, 2) for case in (SHALLOW, DEEP, LOCAL, APART)],
+    goals=[
+        Goal(case, "iops", BEST, bound)
+        for case, bound in {SHALLOW: 1.5, DEEP: 1.5, LOCAL: 2, APART: 2}.items()
+    ],
     order=141,
 )

@@ -8,6 +8,7 @@ import pytest
 from bassline.common.errors import DeniedError, InvalidError
 from bassline.common.limits import KIB, MIB
 from bassline.common.segments import Segments
+from tests.support.batches import read_all, write_all
 from tests.support.memory import MemoryDevice
 from tests.support.model import churn
 
@@ -53,6 +54,35 @@ async def test_segments_are_written_and_read_like_single_requests(kind):
     backwards = Segments.of([(9000, 10), (0, 20), (5, 5)])
     assert await device.read_segments(backwards) == model[9000:9010] + model[:20] + model[5:10]
     assert await reopened(kind, device) == model
+
+
+async def test_each_request_of_a_batch_is_answered_once_whatever_their_order(kind):
+    device, model = await kind.make("v", SIZE)
+    writes = [(offset, bytes([offset % 250 + 1]) * length) for offset, length in RANGES[::-1]]
+    await write_all(device, writes)
+    for offset, data in writes:
+        model[offset : offset + len(data)] = data
+    ranges = [*RANGES, (MIB // 2, 300 * KIB), (4000, 200), *RANGES[:2]]
+    assert await read_all(device, ranges) == [model[at : at + size] for at, size in ranges]
+    assert await reopened(kind, device) == model
+
+
+async def test_a_batch_is_refused_out_of_bounds_on_a_read_only_device_and_after_closing(kind):
+    device, model = await kind.make("v", SIZE)
+    for ranges in [(SIZE - 1, 2)], [(0, 1), (SIZE, 1)]:
+        with pytest.raises(InvalidError):
+            await read_all(device, ranges)
+        with pytest.raises(InvalidError):
+            await write_all(device, [(offset, bytes(length)) for offset, length in ranges])
+    await device.close()
+    with pytest.raises(InvalidError):
+        await read_all(device, [(0, 1)])
+    with pytest.raises(InvalidError):
+        await write_all(device, [(0, b"x")])
+    reader = await kind.open("v", read_only=True)
+    with pytest.raises(DeniedError):
+        await write_all(reader, [(0, b"x")])
+    assert await contents(reader) == model
 
 
 async def test_segments_that_overlap_or_do_not_match_their_data_are_refused(kind):

@@ -12,27 +12,43 @@ import atheris
 with atheris.instrument_imports(include=["bassline"]):
     from bassline.common.eager import launch
     from bassline.common.errors import ProtocolError
+    from bassline.common.inbox import Inbox
+    from bassline.initiator.host.nbd import protocol
     from bassline.initiator.host.nbd.commands import Activity, Commands
     from bassline.initiator.host.nbd.handshake import Handshake
-    from bassline.initiator.host.nbd.protocol import decode_request
+    from bassline.initiator.host.nbd.ordering import Lane, Ordering
     from tests.support import rawnbd
-    from tests.support.feeding import parse_all
+    from tests.support.feeding import feed, parse_all
     from tests.support.memory import MemoryDevice
 
 ACTIVITY = Activity()
 
 
-async def check_reply(commands, request):
-    _, _, command, cookie, _, length = request
-    payload = bytes(min(length, 4096) * (command == rawnbd.WRITE))
-    assert b"".join(await commands.answer(request, payload, 0))[8:16] == cookie.to_bytes(8)
+class Client:
+    """As much of a connection as its commands need."""
+
+    reading, leaving = True, False
+
+    def __init__(self):
+        self.inbox, self.sent = Inbox(), []
+
+    def send(self, *parts, lone=False):
+        self.sent += parts
+
+
+def next_batches(inbox, size):
+    if batches := protocol.decode_batches(inbox, size, 256, 1 << 18, 4096):
+        return batches
+    request = protocol.decode_request(inbox)
+    payload = inbox.take(request[5]) if request[2] == rawnbd.WRITE else b""
+    return [protocol.alone(request, payload, size)]
 
 
 def check(data):
     source = atheris.FuzzedDataProvider(data)
     number, step = source.ConsumeIntInRange, source.ConsumeIntInRange(1, 40)
     device = MemoryDevice(2048, read_only=source.ConsumeBool())
-    for parse in (Handshake(device, b"disk").advance, decode_request):
+    for parse in (Handshake(device, b"disk").advance, protocol.decode_request):
         with suppress(ProtocolError):
             parse_all(parse, data, step)
 
@@ -44,12 +60,24 @@ def check(data):
         rawnbd.option_replies(io.BytesIO(answer).read, option)
 
     structured = source.ConsumeBool()
-    commands = Commands(device, ACTIVITY, structured=structured, allocation=structured)
-    for cookie in range(number(0, 4)):
+    client, stream, cookies = Client(), b"", [0xC0DE << 48 | n for n in range(number(0, 6))]
+    lane = Lane(Ordering(), client)
+    commands = Commands(
+        client, lane, device, ACTIVITY, structured=structured, allocation=structured
+    )
+    for cookie in cookies:
+        command, flags = number(0, 8), number(0, 32) * source.ConsumeBool()
         offset, length = source.ConsumeUInt(number(0, 8)), source.ConsumeUInt(number(0, 4))
-        header = rawnbd.request(number(0, 8), offset, length, number(0, 32), cookie)
-        (request,), _ = parse_all(decode_request, header, step)
-        assert launch(check_reply(commands, request))
+        length = min(length, 4096) if command == rawnbd.WRITE else length
+        stream += rawnbd.request(command, offset, length, flags, cookie)
+        stream += bytes(length * (command == rawnbd.WRITE))
+    list(feed(client.inbox, stream))
+    while len(client.inbox):
+        for batch in next_batches(client.inbox, device.size):
+            assert launch(commands.serve(batch, 0, 1))
+    sent = b"".join(client.sent)
+    assert all(sent.count(cookie.to_bytes(8)) == 1 for cookie in cookies)
+    assert (commands.in_flight, commands.cost, lane.running) == (0, 0, {})
 
 
 if __name__ == "__main__":

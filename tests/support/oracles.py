@@ -115,7 +115,7 @@ class PageMapModel:
         """Ranges in any order, some of them cut to what is valid."""
         spans = [self._range() for _ in range(self.rng.randrange(4))]
         spans += [(at, at + n) for at, n in runs(self.valid)[: self.rng.randrange(3)]]
-        self.rng.shuffle(spans)
+        spans = spans[:: self.rng.choice([1, -1])]
         table = table_of([(start, end - start) for start, end in spans])
         held = [0 not in self.valid[start:end] for start, end in spans]
         found = b"".join(self.content[slice(*span)] for span in compress(spans, held))

@@ -89,9 +89,9 @@ class Writer:
                 raise
             finally:
                 blocks.unlock([first[0] for first in firsts])
+            answer(tags, b"")  # no request can follow before the records below are made
             for first in firsts:
                 self._start(*first)
-            answer(tags, b"")
 
         return batch.write_routed(route, table, data, tags, answer)
 

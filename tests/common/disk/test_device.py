@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+from bassline.common.disk import device as device_module
 from bassline.common.disk import file as file_module
 from bassline.common.disk.device import FileDevice
 from bassline.common.errors import InvalidError, NoSpaceError, StorageError, UnsupportedError
@@ -108,3 +109,51 @@ async def test_a_full_copy_on_write_disk_fails_only_the_blocks_that_differ(devic
     with pytest.raises(NoSpaceError, match="at byte 4096") as failure:
         await device.write(100, b"x" * 5000 + b"y" + b"x" * 5000)
     assert list(Segments(failure.value.failed)) == [(4096, 4096)]
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Each hand-over to a thread and each sync, in order."""
+    steps, submit, sync = [], device_module.submit, os.fdatasync
+    monkeypatch.setattr(device_module, "submit", lambda *a: steps.append("hop") or submit(*a))
+    monkeypatch.setattr(os, "fdatasync", lambda fd: steps.append("sync") or sync(fd))
+    return steps
+
+
+async def write_last(device, offset=0):
+    await device.write_segments(Segments.spanning(offset, 3), b"new", last=True)
+
+
+async def test_a_commit_is_one_hop_and_stands_in_for_one_flush_only(device, steps):
+    await write_last(device)
+    await device.flush()
+    assert (steps, device.figures()["unflushed_bytes"]) == (["hop", "sync"], 0)
+    await device.flush()
+    assert steps == ["hop", "sync"] * 2
+
+
+async def test_a_commit_does_not_cover_a_later_change(device, steps):
+    await write_last(device)
+    await device.write(9, b"later")
+    await device.flush()
+    assert steps == ["hop", "sync", "hop", "hop", "sync"]
+
+
+async def test_a_commit_whose_sync_fails_is_a_loss_and_one_whose_write_fails_is_not(
+    device, monkeypatch
+):
+    def fail(*_):
+        raise OSError(errno.EIO, "lost")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(device.file, "write", fail)
+        with pytest.raises(StorageError, match="cannot write"):
+            await write_last(device)
+    await device.flush()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fdatasync", fail)
+        with pytest.raises(StorageError, match="cannot flush"):
+            await write_last(device)
+    await write_last(device)
+    with pytest.raises(StorageError, match="cannot flush"):
+        await device.flush()

@@ -92,6 +92,26 @@ def test_a_bad_sector_fails_only_the_read_that_is_on_it(export, dial):
     assert export.activity.errors == 1
 
 
+def test_a_write_that_the_disk_refuses_fails_alone(serve, dial):
+    async def gate(op, done):
+        if any(offset == 20 for offset, _ in device.log[-1][1]):
+            raise StorageError("a bad sector")
+
+    (device := MemoryDevice(b"." * 40)).gate = gate
+    client = dial(serve(device)).greet().go()
+    send_writes(client, [(0, b"a"), (10, b"bb"), (20, b"ccc"), (30, b"dddd")])
+    assert [reply.error for reply in replies(client, 4)] == [0, 0, nbd.EIO, 0]
+    assert device.content == b"a".ljust(10, b".") + b"bb".ljust(20, b".") + b"dddd......"
+
+
+def test_a_flush_covers_the_writes_that_were_answered_before_it(export, dial):
+    client = dial(export).greet().go()
+    send_writes(client, [(1, b"one"), (9000, b"two")], then=client.pack(nbd.FLUSH))
+    assert not any(reply.error for reply in replies(client, 3))
+    assert [op for op, _ in export.lower.log] == ["write", "flush"]
+    assert export.activity.flushes.count == 1
+
+
 def test_reads_past_the_queues_depth_wait_their_turn(export, dial, monkeypatch):
     monkeypatch.setattr(connection, "NBD_MAX_REQUESTS", 4)
     client = dial(export).greet().go()
