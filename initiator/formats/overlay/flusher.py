@@ -34,6 +34,8 @@ class Flusher:
     def __init__(self, blocks: Blocks, journal: Journal, serial: bytes) -> None:
         self.header_fields: dict[str, int] = {}
         """What the next commit sets in the header before anything else."""
+        self.writes_under_way = 0
+        """Those that have taken pages, and are yet to show in the tables or among the transits."""
         self._blocks, self._journal, self._serial = blocks, journal, serial
         self._records = bytearray()
         self._taken_bytes = 0
@@ -57,7 +59,7 @@ class Flusher:
     def reserve(self) -> int:
         """The pages that the next commit may need."""
         blocks = self._blocks
-        regions = len(blocks.tables.changed) + len(blocks.transits.regions)
+        regions = len(blocks.tables.changed) + len(blocks.transits.regions) + self.writes_under_way
         records = blocks.transits.runs + len(blocks.tables.places) + len(self._records) // 16
         return 4 + regions + records // RECORDS_PER_PAGE
 

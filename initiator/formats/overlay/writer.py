@@ -57,9 +57,11 @@ class Writer:
                 part, data = memoryview(data)[: stop - offset], memoryview(data)[stop - offset :]
             span = range(offset >> blocks.bits, (stop - 1 >> blocks.bits) + 1)
             await blocks.lock(span)
+            self._flusher.writes_under_way += 1
             try:
                 await self._write_locked(span, offset, stop, part)
             finally:
+                self._flusher.writes_under_way -= 1
                 blocks.unlock(span)
             offset = stop
 
@@ -76,6 +78,7 @@ class Writer:
                 return self._write_singly, offset
             blocks.locked.add(first[0])
             firsts.append(first)
+            self._flusher.writes_under_way += 1
             return write_in_place, first[1] * PAGE + first[2]
 
         async def write_in_place(
@@ -89,6 +92,7 @@ class Writer:
                 raise
             finally:
                 blocks.unlock([first[0] for first in firsts])
+                self._flusher.writes_under_way -= len(firsts)
             answer(tags, b"")  # no request can follow before the records below are made
             for first in firsts:
                 self._start(*first)
@@ -234,7 +238,7 @@ class Writer:
         blocks, size, puts = self._blocks, self._blocks.block_size, plan.puts
         region, index = divmod(span.start, blocks.region_blocks)
         table = blocks.tables.now(region) or await blocks.tables.load(region)
-        reserve = self._flusher.reserve
+        reserve = self._flusher.reserve - 1  # which has room for this write's own table anyway
         for block, page in zip(span, table[index : index + len(span)], strict=True):
             base = block * size
             low, high = max(start - base, 0), min(end - base, size)

@@ -5,18 +5,24 @@ import random
 
 import pytest
 
-from bassline.common.errors import StorageError
-from bassline.common.limits import KIB
+from bassline.common.device import SimpleDevice
+from bassline.common.errors import NoSpaceError, StorageError
+from bassline.common.limits import GIB, KIB
 from bassline.common.segments import Segments
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.formats.overlay.device import Overlay
-from bassline.initiator.formats.overlay.layout import KINDS, PAGE
+from bassline.initiator.formats.overlay.layout import KINDS, PAGE, format_overlay
 from tests.support.batches import read_all, write_all
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
 from tests.support.model import churn
-from tests.support.overlays import SEEDS, Rig, patched
+from tests.support.overlays import ORIGIN, SEEDS, Rig, patched
 from tests.support.promises import assert_kept
+
+
+class Ones(SimpleDevice):
+    async def _read(self, offset, length):
+        return b"\1" * length
 
 
 async def open_cached(rig, lower=None):
@@ -116,6 +122,28 @@ async def test_first_writes_that_fail_leak_no_page_and_no_lock():
         del rig.disk.failing["write"]
         await write_all(overlay, writes)
         assert rig.upper.size == size
+
+
+@pytest.mark.parametrize("length", [512, PAGE], ids=["first writes", "whole blocks"])
+async def test_a_batch_leaves_a_file_that_cannot_grow_the_room_to_flush_it(length):
+    async def refuse(size):
+        raise NoSpaceError("it cannot grow")
+
+    await format_overlay(upper := MemoryDevice(b""), GIB, "multi", ORIGIN)
+    await upper.resize(upper.size + 48 * PAGE)
+    upper._resize = refuse
+    jitter(upper, random.Random(0))
+    overlay, answered = await Overlay.open(upper, Ones("ones", GIB, read_only=True)), []
+    writes = [(number * overlay.blocks.region_size, b"x" * length) for number in range(32)]
+    with pytest.raises(NoSpaceError):
+        await write_all(overlay, writes, answered)
+    await overlay.settle()
+    stored = MemoryDevice(upper.content, read_only=True)
+    reopened = await Overlay.open(stored, Ones("ones", GIB, read_only=True))
+    assert len(answered) > 16
+    for index in answered:
+        assert await reopened.read(writes[index][0], length) == writes[index][1]
+    await overlay.close()
 
 
 async def test_two_first_writes_to_one_block_in_a_batch_both_land():
