@@ -246,19 +246,16 @@ class FileDevice(Device):
             change = partial(self._watch.change, change)
         self._enter()
         try:
-            if not self._writers.try_take(1):
-                await self._writers.queue_for(1)
-            self._changes = changes = self._changes + 1
-            try:
-                if last and self._writers.used == 1 and not (self._syncs.running or self._loss):
-                    self._unflushed += size
-                    await self._syncs.join(partial(self._sync, verb, change))
-                    self._synced_changes = changes
-                else:
-                    await submit(f"{verb} {self.name}", change)
-                    self._unflushed += size
-            finally:
-                self._writers.give(1)
+            if last and not (self._writers.used or self._syncs.running or self._loss):
+                # It takes no writer's place, or other changes would wait for its sync.
+                self._changes = changes = self._changes + 1
+                self._unflushed += size
+                await self._syncs.join(partial(self._sync, verb, change))
+                self._synced_changes = changes
+            else:
+                self._changes += 1
+                await self._call(self._writers, verb, change)
+                self._unflushed += size
         finally:
             self._leave()
 

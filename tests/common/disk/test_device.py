@@ -157,3 +157,21 @@ async def test_a_commit_whose_sync_fails_is_a_loss_and_one_whose_write_fails_is_
     await write_last(device)
     with pytest.raises(StorageError, match="cannot flush"):
         await device.flush()
+
+
+async def test_a_commit_neither_holds_up_nor_covers_a_write_during_its_sync(device, monkeypatch):
+    syncing, released, syncs = threading.Event(), threading.Event(), []
+
+    def sync(fd):
+        syncs.append(fd)
+        syncing.set()
+        assert released.wait(10)
+
+    monkeypatch.setattr(os, "fdatasync", sync)
+    committing = asyncio.ensure_future(write_last(device))
+    await asyncio.to_thread(syncing.wait, 10)
+    await device.write(MIB // 2, b"meanwhile")
+    released.set()
+    await committing
+    await device.flush()
+    assert len(syncs) == 2
