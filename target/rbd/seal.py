@@ -42,8 +42,11 @@ class Seal:
         self._handling = False
 
     def examine(self) -> None:
-        """Call it before anything that changes the lock's holder or tag."""
-        if not self.intact and self._is_intact():
+        """Call it before anything that changes the lock's holder or tag.
+
+        It becomes a handler each time, since the last writer's renew() may have come in between.
+        """
+        if self.intact or self._is_intact():
             self.intact = True
             self._begin()
 
