@@ -3,6 +3,7 @@
 python -m tests.fuzz.nbd -max_total_time=30
 """
 
+import asyncio
 import io
 import sys
 from contextlib import suppress
@@ -10,7 +11,6 @@ from contextlib import suppress
 import atheris
 
 with atheris.instrument_imports(include=["bassline"]):
-    from bassline.common.eager import launch
     from bassline.common.errors import ProtocolError
     from bassline.common.inbox import Inbox
     from bassline.initiator.host.nbd import protocol
@@ -21,7 +21,7 @@ with atheris.instrument_imports(include=["bassline"]):
     from tests.support.feeding import feed, parse_all
     from tests.support.memory import MemoryDevice
 
-ACTIVITY = Activity()
+ACTIVITY, LOOP = Activity(), asyncio.new_event_loop()
 
 
 class Client:
@@ -74,7 +74,7 @@ def check(data):
     list(feed(client.inbox, stream))
     while len(client.inbox):
         for batch in next_batches(client.inbox, device.size):
-            assert launch(commands.serve(batch, 0, 1))
+            LOOP.run_until_complete(commands.serve(batch, 0, 1))
     sent = b"".join(client.sent)
     assert all(sent.count(cookie.to_bytes(8)) == 1 for cookie in cookies)
     assert (commands.in_flight, commands.cost, lane.running) == (0, 0, {})
