@@ -207,7 +207,7 @@ class FileDevice(Device):
             if self.loss() is None:  # a write-out may have taken the sync's error from it
                 self._unflushed -= covered
                 self._synced |= covered > 0
-        if self._loss is not None:
+        if self._loss is not None and change is None:  # a change leaves that news to its flush
             raise self._loss.with_traceback(None)
 
     def _sync_after(self, change: Callable[[], None] | None) -> BasslineError | None:

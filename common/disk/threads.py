@@ -65,11 +65,15 @@ def _work() -> None:
 def _call(
     outcome: asyncio.Future[T], attempt: str, function: Callable[..., T], args: tuple[Any, ...]
 ) -> None:
-    result, failure = None, None
+    result = None
+    failure: BaseException | None = None
     try:
         result = function(*args)
+    except OSError as error:
+        failure = explain(error, attempt)
+        failure.__cause__ = error
     except BaseException as error:
-        failure = explain(error, attempt) if isinstance(error, OSError) else error
+        failure = error
     _idle.append(None)
     try:
         outcome.get_loop().call_soon_threadsafe(settle, outcome, result, failure)

@@ -152,11 +152,11 @@ async def test_a_commit_whose_sync_fails_is_a_loss_and_one_whose_write_fails_is_
     await device.flush()
     with monkeypatch.context() as patch:
         patch.setattr(os, "fdatasync", fail)
+        await write_last(device)
+    for _ in range(2):
         with pytest.raises(StorageError, match="cannot flush"):
-            await write_last(device)
-    await write_last(device)
-    with pytest.raises(StorageError, match="cannot flush"):
-        await device.flush()
+            await device.flush()
+        await write_last(device)
 
 
 async def test_a_commit_neither_holds_up_nor_covers_a_write_during_its_sync(device, monkeypatch):
