@@ -196,7 +196,7 @@ class FileDevice(Device):
 
     async def _sync(self, verb: str = "flush", change: Callable[[], None] | None = None) -> None:
         """After a failed sync the kernel has dropped the pages, so every later one fails too."""
-        if self._loss is None:
+        if self._loss is None or change is not None:
             covered = self._unflushed
             if change is None:
                 error = await self._call(self._syncer, verb, self._sync_after, None)

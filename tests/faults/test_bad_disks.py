@@ -135,8 +135,7 @@ def test_a_second_signal_ends_a_shutdown_that_waits_for_a_stuck_disk(lab, disk, 
         export = lab.export(daemon.uri("v"), "--cache", "none")
     else:
         daemon = export = lab.export(lab.pool / "v", env=disk.env)
-    with Client(export.uri) as client:
-        client.write(0, b"precious")
+    lab.enter_context(Client(export.uri)).write(0, b"precious")  # to leave would be to flush
     with disk.holding("v", "fdatasync") as until_held:
         daemon.signal(signal.SIGTERM)
         until_held()
