@@ -2,6 +2,7 @@
 
 import datetime
 import logging
+import os
 import signal
 import tempfile
 import time
@@ -23,16 +24,25 @@ from bench.scenario import Scenario, discover
 _SCENARIOS = discover()
 _STORED = ROOT / "bench/results.json"
 _QUICK = Effort(repeats=1, seconds=0.2, cache=16 * MIB)
+_NOTABLE_STEAL = 0.03
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
 
+def _stolen_seconds() -> float:
+    """For how long a hypervisor has kept this machine's processors waiting, on average."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 def _measure(scenario: Scenario, effort: Effort, store: Path, traces: Path | None) -> Result:
-    start = time.monotonic()
+    start, stolen = time.monotonic(), _stolen_seconds()
     try:
         with Rig(store) as rig:
             scenario.measure(run := Run(rig, effort, traces))
     except NotRunError as error:
         return Result(not_run=str(error))
+    if (share := (_stolen_seconds() - stolen) / (time.monotonic() - start)) >= _NOTABLE_STEAL:
+        run.notes.append(f"The host kept the processors waiting for {share:.0%} of the run.")
     return Result(
         run.samples,
         run.notes,
