@@ -225,6 +225,10 @@ class Device(ABC):
 
     # What a layer asks of the device under it.
 
+    async def grow(self, size: int) -> None:
+        """As resize() to a larger size, which need not be durable before the next flush."""
+        await self.resize(size)
+
     async def origin(self) -> "Device":
         """The lowest device that has this one's bytes at the same offsets, brought up to date."""
         return self

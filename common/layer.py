@@ -77,11 +77,8 @@ class Layer(Device):
         await self._pass(self.lower.prefetch(offset, length))
 
     async def _resize(self, size: int) -> None:
-        await self._pass(self._resize_lower(size))
-
-    async def _resize_lower(self, size: int) -> None:
         try:
-            await self.lower.resize(size)
+            await self._pass(self.lower.resize(size))
         finally:
             self.size = self.lower.size
 

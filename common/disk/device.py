@@ -52,7 +52,7 @@ class FileDevice(Device):
         """Called on the thread of each sync that succeeds."""
         self._blocks = RangeLock()
         self._readers, self._writers = Budget(_THREADS), Budget(_THREADS if file.direct else 1)
-        self._syncs, self._syncer = Rounds(self._sync), Budget(1)
+        self._syncs = Rounds(self._sync)
         self._loss: BasslineError | None = None
         self._unflushed = self._users = self._changes = 0
         self._synced_changes = -1
@@ -172,21 +172,29 @@ class FileDevice(Device):
                 # A source that is cold must not keep the one writing thread waiting.
                 for places, destinations in tables:
                     data = scratch(places.total)
-                    await source._call(source._readers, "read", source.file.read, places, data)
+                    if not source.is_cached_locally or source.file.read_cached(places.table, data):
+                        await source._call(source._readers, "read", source.file.read, places, data)
                     await self._change("copy to", partial(self.file.write, destinations, data))
         self._unflushed += sum(length for _, _, length in ranges)
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         return await self._call(self._readers, "map", self.file.extents, offset, length, limit)
 
+    async def grow(self, size: int) -> None:
+        self._check(0, 0, changing=True)
+        await self._truncate(size)
+
     async def _resize(self, size: int) -> None:
+        await self._truncate(size)
+        await self._flush()
+
+    async def _truncate(self, size: int) -> None:
         try:
             self.size = min(self.size, size)
             async with self._hold(0, MAX_VOLUME_SIZE):
                 await self._change("resize", partial(self.file.truncate, size))
         finally:
             self.size = self.file.size
-        await self._flush()
 
     async def _flush(self) -> None:
         if self._synced_changes == self._changes and self._loss is None:
@@ -198,10 +206,11 @@ class FileDevice(Device):
         """After a failed sync the kernel has dropped the pages, so every later one fails too."""
         if self._loss is None or change is not None:
             covered = self._unflushed
-            if change is None:
-                error = await self._call(self._syncer, verb, self._sync_after, None)
-            else:
+            self._enter()
+            try:
                 error = await submit(f"{verb} {self.name}", self._sync_after, change)
+            finally:
+                self._leave()
             if error is not None:
                 self._note_loss(error)
             if self.loss() is None:  # a write-out may have taken the sync's error from it
@@ -244,20 +253,15 @@ class FileDevice(Device):
         """Runs a change of `size` bytes on a thread. The `last` one syncs there too, if it can."""
         if self._watch is not None:
             change = partial(self._watch.change, change)
-        self._enter()
-        try:
-            if last and not (self._writers.used or self._syncs.running or self._loss):
-                # It takes no writer's place, or other changes would wait for its sync.
-                self._changes = changes = self._changes + 1
-                self._unflushed += size
-                await self._syncs.join(partial(self._sync, verb, change))
-                self._synced_changes = changes
-            else:
-                self._changes += 1
-                await self._call(self._writers, verb, change)
-                self._unflushed += size
-        finally:
-            self._leave()
+        self._changes = changes = self._changes + 1
+        if last and not (self._writers.used or self._syncs.running or self._loss):
+            # It takes no writer's place, or other changes would wait for its sync.
+            self._unflushed += size
+            await self._syncs.join(partial(self._sync, verb, change))
+            self._synced_changes = changes
+        else:
+            await self._call(self._writers, verb, change)
+            self._unflushed += size
 
     async def _call(
         self, threads: Budget, verb: str, function: Callable[[*Args], T], *args: *Args

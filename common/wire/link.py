@@ -21,7 +21,6 @@ class Link(Stream):
         super().__init__()
         self.codec = Codec()
         self.terms = Terms()
-        self.logged_in = False
         self.lapse = LOGIN_SECONDS
         """How many seconds of silence mean that the peer is dead."""
         self._patience = patience
@@ -52,7 +51,6 @@ class Link(Stream):
     def begin(self, terms: Terms) -> None:
         """Leaves the login phase."""
         self.terms = terms
-        self.logged_in = True
         self.lapse = self._patience * terms.keepalive_ms / 1000
         self.codec.digests = terms.digests
         self.codec.max_payload = MAX_PAYLOAD

@@ -251,14 +251,22 @@ class CachedDevice(Layer):
     async def _prefetch(self, offset: int, length: int) -> None:
         await self._fetcher.prefetch(offset, min(length, self._memory.size // 2))
 
+    async def grow(self, size: int) -> None:
+        self._check(0, 0, changing=True)
+        await self._change_size(size, self.lower.grow)
+
     async def _resize(self, size: int) -> None:
-        """Growing takes a sync, which requests for the pages that stay whole need not wait for."""
+        await self._change_size(size, self.lower.resize)
+
+    async def _change_size(self, size: int, change: Callable[[int], Job[None]]) -> None:
+        """Growing can take a sync, which requests for the pages that stay whole do not wait for."""
         async with self._resizing:
             start = self.size // PAGE * PAGE if size >= self.size else 0
             async with self._alone([(start, MAX_VOLUME_SIZE - start)]):
                 try:
-                    await self._resize_lower(size)
+                    await change(size)
                 finally:
+                    self.size = self.lower.size
                     self._map.resize(self.size)
 
     async def _release(self) -> None:

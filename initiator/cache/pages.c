@@ -6,14 +6,12 @@
 
 /* The budget */
 
-/* Memory is taken as it is first used, in huge pages where the kernel has them. */
+/* Memory is taken as it is first used. Huge pages gain nothing that can be measured, and on a
+ * virtual machine the first touch of each can hold a writer up for milliseconds. */
 static void *reserve(size_t size)
 {
     void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (memory == MAP_FAILED)
-        return NULL;
-    madvise(memory, size, MADV_HUGEPAGE);
-    return memory;
+    return memory == MAP_FAILED ? NULL : memory;
 }
 
 struct pages *pages_new(size_t slots, size_t unclean_limit)

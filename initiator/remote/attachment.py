@@ -38,7 +38,7 @@ from bassline.initiator.remote.resend import Resend
 
 log = logging.getLogger(__name__)
 
-_QUERIES = frozenset((Op.READ, Op.READ_SEGMENTS, Op.EXTENTS, Op.FLUSH))
+_QUERIES = frozenset((Op.READ, Op.EXTENTS, Op.FLUSH))
 
 
 class Attachment:

@@ -158,6 +158,15 @@ async def test_growing_adds_zeros_and_shrinking_forgets(kind):
     assert await reopened(kind, device) == expected
 
 
+async def test_a_growth_is_there_at_once_and_kept_after_a_flush(kind):
+    device, model = await kind.make("v", 64 * KIB)
+    await device.grow(MIB)
+    await device.write(MIB - 3, b"end")
+    expected = model.ljust(MIB - 3, b"\0") + b"end"
+    assert await contents(device) == expected
+    assert await reopened(kind, device) == expected
+
+
 @pytest.mark.parametrize("origin", ["read-only", "writable", "itself", "elsewhere"])
 async def test_copy_from_sees_the_source_as_it_is_now(kind, origin):
     device, model = await kind.make("v", SIZE)

@@ -8,7 +8,7 @@ The failure model:
 - A torn change keeps any of its sectors and drops the rest. It never harms a byte outside its
   range, and never leaves a byte that nobody wrote. A trim writes zeros.
 - A resize is kept or dropped if the power goes during it, and is durable once it has returned.
-  It makes no other change durable.
+  It makes no other change durable. A growth is in doubt until a flush, with all that lies in it.
 - A change that fails is torn.
 - A flush that fails is a power loss that nobody sees: what it did not keep is gone, also for reads.
   Every later flush of that Device fails too, but one that is opened afterwards starts clean.
@@ -84,6 +84,7 @@ class Disk:
         """The class of error for "read", "write" (any change) and "flush", while they fail."""
         self._unsynced = []
         self._resizing = None
+        self._growths = []
 
     def open(self, *, read_only=False):
         return PowerLossDevice(self, read_only=read_only)
@@ -92,11 +93,14 @@ class Disk:
         """What it might hold if the power went now. Each call draws anew."""
         rng, image = self.power.rng, bytearray(self.durable)
         kept = rng.choice(self.power.odds)
+        _set_size(image, len(self.content))
         for _, offset, data in self._unsynced:
             if rng.random() < kept:
                 torn = kept < 1 and rng.random() < 0.3
                 for at, part in self._tear(offset, data) if torn else [(offset, data)]:
                     image[at : at + len(part)] = part
+        if self._growths:
+            _set_size(image, rng.choice([len(self.durable), *(size for _, size in self._growths)]))
         if self._resizing is not None and rng.random() < 0.5:
             _set_size(image, self._resizing)
         return image
@@ -104,6 +108,7 @@ class Disk:
     def lose_unsynced(self):
         self.durable[:] = self.content[:] = self.survivor()
         self._unsynced.clear()
+        self._growths.clear()
 
     def put(self, offset, data):
         error = self.failing.get("write")
@@ -115,6 +120,13 @@ class Disk:
         self.power.count_change()
         self.raise_if_failing("write")
 
+    def grow(self, size):
+        self.raise_if_failing("write")
+        self.version += 1
+        _set_size(self.content, size)
+        self._growths.append((self.version, size))
+        self.power.count_change()
+
     def resize(self, size):
         self.raise_if_failing("write")
         self.version += 1
@@ -125,6 +137,7 @@ class Disk:
             self._resizing = None
         _set_size(self.content, size)
         _set_size(self.durable, size)
+        self._growths.clear()
         self._unsynced = [(v, at, data[: size - at]) for v, at, data in self._unsynced if at < size]
 
     def sync(self, version):
@@ -132,6 +145,8 @@ class Disk:
         if "flush" in self.failing:
             self.lose_unsynced()
             self.raise_if_failing("flush")
+        while self._growths and self._growths[0][0] <= version:
+            _set_size(self.durable, self._growths.pop(0)[1])
         covered = [change for change in self._unsynced if change[0] <= version]
         for _, at, data in covered:
             self.durable[at : at + len(data)] = data
@@ -187,6 +202,13 @@ class PowerLossDevice(MemoryDevice):
                 raise
 
         await self._perform("flush", [], effect)
+
+    async def grow(self, size):
+        def effect():
+            self.disk.grow(size)
+            self.size = size
+
+        await self._perform("resize", [], effect)
 
     async def _resize(self, size):
         def effect():

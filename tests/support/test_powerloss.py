@@ -39,6 +39,15 @@ async def test_a_flush_does_not_cover_a_write_that_began_after_it():
     assert fates(disk) == {b".", b"a"}
 
 
+async def test_a_growth_is_in_doubt_until_a_flush():
+    device = (disk := Disk(b"old")).open()
+    await device.grow(6)
+    await device.write(3, b"new")
+    assert {bytes(disk.survivor()) for _ in range(200)} == {b"old", b"old\0\0\0", b"oldnew"}
+    await device.flush()
+    assert {bytes(disk.survivor()) for _ in range(50)} == {b"oldnew"}
+
+
 async def test_a_resize_is_in_doubt_until_it_returns_and_flushes_nothing_else():
     device, during = (disk := Disk(b"....")).open(), set()
     await device.write(1, b"abc")

@@ -23,7 +23,7 @@ from bassline.initiator.formats.overlay.layout import (
 )
 from bassline.initiator.remote import spans
 
-# Growing costs a sync. A small file triples, and a larger one grows by a quarter.
+# On a target, growing costs a sync. A small file triples, and a larger one grows by a quarter.
 _SMALL_STEP, _LARGEST_STEP = 512 * KIB // PAGE, GIB // PAGE
 # Less than this at the end of the file is not worth the sync that cutting it off takes.
 _WORTH_CUTTING = 128 * KIB
@@ -107,7 +107,7 @@ class Space:
             self.give_back(start, end - start)
 
     async def reach(self, pages: int, *, ahead: bool = False) -> None:
-        """Makes the file at least this long."""
+        """Makes the file at least this long. The flush before any pointer makes that durable."""
         if pages > MAX_PAGES:
             raise NoSpaceError(f"{self.upper.name} is as large as an overlay's file can be")
         async with self._growing:
@@ -115,14 +115,14 @@ class Space:
             if (roomy if ahead else pages) * PAGE <= self.upper.size:
                 return
             try:
-                await self.upper.resize(roomy * PAGE)
+                await self.upper.grow(roomy * PAGE)
                 self._stuck = False
             except UnsupportedError as error:
                 raise NoSpaceError(f"{self.upper.name} is full, and cannot grow") from error
             except NoSpaceError:  # no sparse files, or a limit on their size
                 if ahead or roomy == pages:
                     raise
-                await self.upper.resize(pages * PAGE)
+                await self.upper.grow(pages * PAGE)
 
     async def cut(self) -> None:
         """Gives back the unused end of the file, when nothing more will be written."""

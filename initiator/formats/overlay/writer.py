@@ -94,8 +94,7 @@ class Writer:
                 blocks.unlock([first[0] for first in firsts])
                 self._flusher.writes_under_way -= len(firsts)
             answer(tags, b"")  # no request can follow before the records below are made
-            for first in firsts:
-                self._start(*first)
+            self._start(firsts)
 
         return batch.write_routed(route, table, data, tags, answer)
 
@@ -229,8 +228,7 @@ class Writer:
             for block, page in plan.settling:
                 blocks.tables.change(table, block, page)
             self._flusher.note_change()
-        for new in plan.starting:
-            self._start(*new)
+        self._start(plan.starting)
         for more in plan.continuing:
             await self._copier.mark_good(*more)
 
@@ -270,10 +268,13 @@ class Writer:
         else:
             await self._blocks.upper.write(place, data)
 
-    def _start(self, block: int, page: int, start: int, end: int) -> None:
-        self._blocks.transits.begin(block, page, start, end)
-        self._flusher.note_written(block, page, start, end)
-        self._copier.note_transit()
+    def _start(self, firsts: list[tuple[int, int, int, int]]) -> None:
+        """Puts blocks in transit, given each one's number, new page, start and end."""
+        for first in firsts:
+            self._blocks.transits.begin(*first)
+            self._flusher.note_written(*first)
+        if firsts:
+            self._copier.note_transit()
 
     def _abandon(self, pages: list[int]) -> None:
         if not (space := self._blocks.space).in_place:
