@@ -94,6 +94,12 @@ NBD_SILENCE_SECONDS = 120
 # They take under 2 MiB, and half a millisecond to search.
 NBD_REMEMBERED_CHANGES = 8192
 
+# Rate limits.
+
+# What a limited disk saves up while it is idle. It covers a pause of the event loop or the client,
+# and keeps any one second within a tenth of the limit.
+THROTTLE_BURST_SECONDS = 0.1
+
 # Replaying a trace.
 
 # Characters in a line: room for `strace -s 65536`, which spells a byte in up to four.

@@ -8,11 +8,12 @@ import pytest
 
 from bassline.common.disk.device import FileDevice
 from bassline.common.errors import UnsupportedError
-from bassline.common.limits import KIB
+from bassline.common.limits import KIB, MIB
 from bassline.initiator import Initiator, Settings
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.throttle import Throttle
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.overlay.layout import Origin, format_overlay
 from bassline.initiator.formats.qcow2.create import Layout, create_image
@@ -92,6 +93,15 @@ async def cache_on_memory(stack, folder):
         contents[name] = MemoryDevice(contents[name].content, read_only=read_only)
         jitter(contents[name], random.Random(1))
         return CachedDevice(contents[name], memory)
+
+    return open_, create
+
+
+async def throttled(stack, folder, *, iops, bandwidth):
+    open_file, create = await local(stack, folder)
+
+    async def open_(name, read_only):
+        return Throttle(await open_file(name, read_only), iops, bandwidth)
 
     return open_, create
 
@@ -182,6 +192,8 @@ MAKERS = {
     "writethrough": partial(remote, cache="writethrough"),
     "legacy": partial(remote, legacy=True, cache_size=512 * KIB),
     "cache-on-memory": cache_on_memory,
+    "throttled": partial(throttled, iops=5000, bandwidth=50 * MIB),
+    "unthrottled": partial(throttled, iops=None, bandwidth=None),
     "power-loss": power_loss,
     "public-api": public_api,
     "rbd": rbd,
