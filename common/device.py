@@ -24,7 +24,7 @@ The methods may be run without a Task, and are never cancelled: see eager.py.
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from bassline.common import copies
 from bassline.common.batch import ONE, Answer, Tags, assemble, ignore, read_singly, write_singly
@@ -37,6 +37,8 @@ from bassline.common.segments import ENTRY, Buffer, Segments, chunks
 # The emulations work in pieces, so that their memory does not grow with the request.
 _PIECE = MIB
 _PIECES_AT_ONCE = 4
+
+T = TypeVar("T")
 
 Figures = dict[str, int | float | str]
 
@@ -224,6 +226,10 @@ class Device(ABC):
         await self.close()
 
     # What a layer asks of the device under it.
+
+    def find(self, kind: type[T]) -> T | None:
+        """The first device of a kind, among this one and those that it passes requests on to."""
+        return self if isinstance(self, kind) else None
 
     async def grow(self, size: int) -> None:
         """As resize() to a larger size, which need not be durable before the next flush."""

@@ -43,6 +43,11 @@ class Identity(NamedTuple):
     def fields(self) -> dict[str, object]:
         return {key: value for key, value in self._asdict().items() if value is not None}
 
+    def lasting(self) -> "Identity":
+        """The part that no change by its user can outdate."""
+        same = self.medium, self.generation, self.attachment
+        return Identity(None, *same, flushed_ns=self.modified_ns)
+
     def difference(self, found: "Identity", name: str) -> AlteredError | None:
         """Why the volume that was `found` may not hold the bytes that this one did."""
         if not self._is_same_medium(found):

@@ -22,6 +22,9 @@ class Layer(Device):
     async def _pass(self, request: Job[T], *, changing: bool = False) -> T:
         return await request
 
+    def find(self, kind: type[T]) -> T | None:
+        return self if isinstance(self, kind) else self.lower.find(kind)
+
     async def origin(self) -> Device:
         return await self._pass(self.lower.origin())
 

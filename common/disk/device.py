@@ -46,7 +46,7 @@ class FileDevice(Device):
     def __init__(self, file: File, watch: Watch | None = None) -> None:
         """Without a watch, the file must be one that no other program has reason to touch."""
         super().__init__(file.name, file.size, read_only=not file.writable)
-        self.file, self.stamp, self._watch = file, file.stamp, watch
+        self.file, self.stamp, self.watch = file, file.stamp, watch
         self.is_cached_locally = not file.direct
         self.after_sync: Callable[[], None] | None = None
         """Called on the thread of each sync that succeeds."""
@@ -81,7 +81,7 @@ class FileDevice(Device):
 
     async def recover(self, *, suspect: bool) -> None:
         """Before any request: see File.recover()."""
-        await self._call(self._writers, "flush", (self._watch or self.file).recover, suspect)
+        await self._call(self._writers, "flush", (self.watch or self.file).recover, suspect)
 
     def loss(self) -> BasslineError | None:
         """Why changes since the last flush may be gone, if the kernel has dropped any.
@@ -96,11 +96,11 @@ class FileDevice(Device):
 
     @property
     def online(self) -> bool:
-        return self._watch is None or self._watch.alteration is None
+        return self.watch is None or self.watch.alteration is None
 
     @property
     def outage(self) -> BasslineError | None:
-        return None if self._watch is None else self._watch.alteration
+        return None if self.watch is None else self.watch.alteration
 
     async def wait_online(self) -> None:
         if (outage := self.outage) is not None:
@@ -224,7 +224,7 @@ class FileDevice(Device):
         if change is not None:
             change()
         try:
-            (self._watch or self.file).sync()
+            (self.watch or self.file).sync()
         except OSError as error:
             return explain(error, f"flush {self.name}")
         if self.after_sync is not None:
@@ -251,8 +251,8 @@ class FileDevice(Device):
         self, verb: str, change: Callable[[], None], size: int = 0, last: bool = False
     ) -> None:
         """Runs a change of `size` bytes on a thread. The `last` one syncs there too, if it can."""
-        if self._watch is not None:
-            change = partial(self._watch.change, change)
+        if self.watch is not None:
+            change = partial(self.watch.change, change)
         self._changes = changes = self._changes + 1
         if last and not (self._writers.used or self._syncs.running or self._loss):
             # It takes no writer's place, or other changes would wait for its sync.

@@ -1,5 +1,6 @@
 """Builds the stack of Devices for a source, on shared connections and one memory budget."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from bassline.common.disk.file import remove_file
 from bassline.common.disk.paths import create_file
 from bassline.common.disk.swap import not_neighbours, swap_files
 from bassline.common.disk.threads import blocking
+from bassline.common.errors import BasslineError
 from bassline.common.limits import MIB
 from bassline.common.textfile import read_secret
 from bassline.common.tls import client_context
@@ -24,6 +26,7 @@ from bassline.initiator.formats.suffixes import Format, format_of
 from bassline.initiator.remote.connection import Credentials, dial
 from bassline.initiator.remote.journal import JournalSpace
 from bassline.initiator.remote.session import Session
+from bassline.initiator.remote.tenure import Tenure
 from bassline.initiator.remote.volume import RemoteVolume
 from bassline.initiator.source import Source, same_pool
 
@@ -35,6 +38,7 @@ class Opener:
     """Two thirds of the cache size go to pages and a quarter to the journals.
 
     With the pages' valid and dirty bits that makes 109%, which leaves room for the heap's waste.
+    Where rings take a sixth, the pages and the journals each give up a twelfth.
     """
 
     def __init__(self, settings: Settings, *, secret: bytes | None = None) -> None:
@@ -47,10 +51,18 @@ class Opener:
         self._terms = Terms(settings.digests)
         self._journals = JournalSpace(max(settings.cache_size // 4, _MIN_JOURNAL))
         self._sessions: dict[frozenset[Address], Session] = {}
+        self._page_memory = settings.cache_size * 2 // 3
+        self._tenures: dict[Source, Tenure] = {}
 
     @cached_property
     def _memory(self) -> CacheMemory:
-        return CacheMemory(self.settings.cache_size * 2 // 3)
+        return CacheMemory(self._page_memory)
+
+    def spare_for_rings(self) -> int:
+        """Gives their part of the cache size. Call it before anything is opened."""
+        size = self.settings.cache_size
+        self._page_memory, self._journals.limit = size * 7 // 12, max(size // 6, _MIN_JOURNAL)
+        return size // 6
 
     def session(self, *targets: Address) -> Session:
         """Shared only by sources with the same targets, so that none goes where it did not say."""
@@ -73,10 +85,16 @@ class Opener:
         format: Format | None = None,
         read_only: bool = False,
         force: bool = False,
+        tenure: Tenure | None = None,
     ) -> Device:
         """The disk that a source stands for, under the cache policy."""
         if self.settings.cache != "none":
             _ = self._memory  # this can fail, and must do so before anyone is unseated
+        if tenure is not None:
+            # A chain opens its top again for a snapshot, through the opener that it was given.
+            own = copy.copy(self)
+            own._tenures = {source: tenure}
+            return await own.open(source, format=format, read_only=read_only, force=force)
         device: Device
         if format_of(source, format) == "qcow2":
             from bassline.initiator.formats.qcow2.chain import Chain
@@ -94,8 +112,16 @@ class Opener:
         self, source: Source, *, read_only: bool, force: bool = False
     ) -> Device:
         """The file or the remote volume itself."""
+        tenure = None if read_only else self._tenures.get(source)
         if isinstance(source, Path):
-            return await FileDevice.open(source, writable=not read_only)
+            file = await FileDevice.open(source, writable=not read_only)
+            if tenure is not None and file.watch is not None:
+                try:
+                    tenure.take_file(file.watch, file.name)
+                except BasslineError:
+                    await file.abandon()
+                    raise
+            return file
         return await RemoteVolume(
             self.session(*source.targets),
             source,
@@ -103,7 +129,7 @@ class Opener:
             read_only=read_only,
             timeout=self.settings.timeout,
             skip_zeros=not self.settings.legacy,
-        ).open(force=force)
+        ).open(force=force, tenure=tenure)
 
     def cached(self, device: Device) -> Device:
         """A device under the policy's cache, which then owns it."""

@@ -35,6 +35,7 @@ from bassline.initiator.remote.journal import Journal
 from bassline.initiator.remote.pool import PoolIdentity
 from bassline.initiator.remote.request import Request
 from bassline.initiator.remote.resend import Resend
+from bassline.initiator.remote.tenure import Tenure
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,7 @@ class Attachment:
         """What requests fail with, after the time-out or for good."""
         self.ended = False
         self.history = History()
+        self.tenure = Tenure()
         self.on_detach: Callable[[], object] = lambda: None
         self.stamp: str | None = None
         self.origin = ""
@@ -76,7 +78,13 @@ class Attachment:
 
     async def open(self, connection: Connection, *, force: bool) -> int:
         """Takes the lease for the first time, and gives the volume's size."""
-        self._take(connection, reply := await self._apply(connection, force=force))
+        if (claim := self.tenure.inherited) is None:
+            reply = await self._apply(connection, force=force)
+        else:
+            self._lease = claim.need("lease", str)
+            reply = await self._apply(connection, resume=claim.need("resume", dict))
+            self.tenure.inherited = None
+        self._take(connection, reply)
         self.stamp = reply.get("stamp", str)
         self.origin = connection.pool or self.stamp or str(connection.address)
         self._attach(connection)
@@ -226,6 +234,8 @@ class Attachment:
         self.durable = bool(reply.get("durable", bool))
         self.history.note_opening(reply)
         self._pool.add(connection)
+        known = {"epoch": self.epoch, "identity": self.history.lasting().fields()}
+        self.tenure.on_claim({"lease": self._lease, "resume": known})
 
     def _note_refusal(self, connection: Connection, error: BasslineError, targets: Targets) -> None:
         if str(error) != str(self._refusals.get(connection.address)):

@@ -62,6 +62,10 @@ class History:
             self.modified_ns = self._latest_ns = reply.offset
             self._written = reply.length or None
 
+    def lasting(self) -> Identity:
+        """What stays true through our own changes."""
+        return self._found.lasting()._replace(flushed_ns=self._flushed_ns)
+
     def fields(self) -> dict[str, object]:
         known = self._found._replace(
             size=self._size,

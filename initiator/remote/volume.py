@@ -24,6 +24,7 @@ from bassline.initiator.remote.journal import Journal, JournalSpace
 from bassline.initiator.remote.request import Request, copying, writing
 from bassline.initiator.remote.resend import overlapping, patch
 from bassline.initiator.remote.session import Session
+from bassline.initiator.remote.tenure import Tenure
 from bassline.initiator.source import RemoteSource
 
 # Of one request that is too large for a frame.
@@ -51,7 +52,9 @@ class RemoteVolume(Device):
         self._committer = Committer(self.attachment, self)
         self._end_in_doubt = False
 
-    async def open(self, *, force: bool = False) -> Self:
+    async def open(self, *, force: bool = False, tenure: Tenure | None = None) -> Self:
+        if tenure is not None:
+            self.attachment.tenure = tenure
         self.size = await self.session.open(self.attachment, force=force)
         self.stamp = self.attachment.stamp
         return self

@@ -1,0 +1,37 @@
+"""A disk's hold on its volume, which outlasts any one opening and can outlast the process."""
+
+from collections.abc import Callable
+
+from bassline.common.disk.watch import Watch
+from bassline.common.identity import Identity
+from bassline.common.wire.messages import Message
+
+
+class Tenure:
+    """One for each served disk. Every writable opening of that disk's source reports to it.
+
+    A claim is what a later process must show to go on as the same writer. An opening that is given
+    one fails with a FencedError if the volume has had another writer since.
+    """
+
+    def __init__(self) -> None:
+        self.inherited: Message | None = None
+        """A killed process's claim, for the next opening only."""
+        self.on_claim: Callable[[dict[str, object]], None] = lambda claim: None
+        """Hears of each new claim before any change is made under it."""
+        self.on_time: Callable[[int], None] | None = None
+        """For a local file: see Watch.on_time. The last time heard belongs to the claim."""
+
+    def take_file(self, watch: Watch, name: str) -> None:
+        """Does for a local file that has just been opened what a target does for a volume."""
+        found = watch.identity()
+        if (claim := self.inherited) is not None:
+            known = Identity.read(Message(claim.need("file", dict)))
+            known = known._replace(modified_ns=claim.get("modified_ns", int) or None)
+            if (difference := known.difference(found, name)) is not None:
+                raise difference
+            self.inherited = None
+        if self.on_time is not None:
+            self.on_time(watch.modified_ns if watch.prompt else 0)
+            watch.on_time = self.on_time if watch.prompt else None
+        self.on_claim({"file": found.lasting().fields()})
