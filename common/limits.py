@@ -69,7 +69,11 @@ GRACE_SECONDS = 15.0
 NBD_MAX_PAYLOAD = 32 * MIB
 # An export name, and a generous list of queries.
 NBD_MAX_OPTION = 64 * KIB
+# To each disk.
 NBD_MAX_CONNECTIONS = 64
+# Connections to a shared socket that have not yet named a disk: after a restart, all of a host's
+# clients come back at once. Each holds 160 KiB, for at most LOGIN_SECONDS.
+NBD_MAX_HANDSHAKES = 512
 # Requests in flight on one connection: twice the queue of the kernel's client.
 NBD_MAX_REQUESTS = 256
 # What a connection may have in flight without asking. Beyond it, all connections share one
@@ -99,6 +103,17 @@ NBD_REMEMBERED_CHANGES = 8192
 # What a limited disk saves up while it is idle. It covers a pause of the event loop or the client,
 # and keeps any one second within a tenth of the limit.
 THROTTLE_BURST_SECONDS = 0.1
+
+# A host's disks.
+
+# In one daemon. Each has a few descriptors, and the whole list is written at each change.
+HOST_MAX_DISKS = 1024
+# Bytes in a disk's name, which is a column of tables and a label of metrics.
+HOST_MAX_DISK_NAME = 255
+# Of its NBD_MAX_PAYLOAD, a disk can always have this much, or else one request of any size. For
+# more, all disks together must hold under the total: enough for one to hang and one to be busy.
+HOST_PAYLOAD_RESERVE = MIB
+HOST_PAYLOAD_TOTAL = 2 * NBD_MAX_PAYLOAD
 
 # Replaying a trace.
 
