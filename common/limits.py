@@ -115,6 +115,11 @@ HOST_MAX_DISK_NAME = 255
 HOST_PAYLOAD_RESERVE = MIB
 HOST_PAYLOAD_TOTAL = 2 * NBD_MAX_PAYLOAD
 
+# The ring.
+
+# One disk's. Its bounds must fit one word, and a flush of a quarter of this takes seconds.
+RING_MAX_SIZE = GIB
+
 # Replaying a trace.
 
 # Characters in a line: room for `strace -s 65536`, which spells a byte in up to four.

@@ -1,5 +1,7 @@
 import gc
 import logging
+import secrets
+import shutil
 
 import pytest
 import uvloop
@@ -26,6 +28,15 @@ def _no_unhandled_loop_exception(caplog):
     records = caplog.get_records("call") + caplog.records
     unhandled = [r for r in records if r.name == "asyncio" and r.levelno >= logging.ERROR]
     assert not unhandled, logging.Formatter().format(unhandled[0])
+
+
+@pytest.fixture(autouse=True)
+def ring_dir(tmp_path_factory, monkeypatch):
+    """Tests kill many exports, and no ring of theirs may meet another test or outlive its own."""
+    folder = tmp_path_factory.getbasetemp() / f"rings-{secrets.token_hex(4)}"
+    monkeypatch.setenv("BASSLINE_RING_DIR", str(folder))
+    yield folder
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 @pytest.fixture

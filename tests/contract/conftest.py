@@ -13,6 +13,7 @@ from bassline.initiator import Initiator, Settings
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.ring import Rings
 from bassline.initiator.disks.throttle import Throttle
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.overlay.layout import Origin, format_overlay
@@ -50,6 +51,16 @@ async def remote(stack, folder, **settings):
 
     async def open_(name, read_only):
         return await opener.open(target.source(name), read_only=read_only)
+
+    return open_, _files_in(folder)
+
+
+async def ringed(stack, folder):
+    target = await stack.enter_async_context(served(FolderStore(folder)))
+    rings = Rings(None, await stack.enter_async_context(Opener(Settings(cache_size=512 * KIB))))
+
+    async def open_(name, read_only):
+        return await rings.open(target.source(name), read_only=read_only)
 
     return open_, _files_in(folder)
 
@@ -191,6 +202,7 @@ MAKERS = {
     "writeback": partial(remote, cache_size=512 * KIB),
     "writethrough": partial(remote, cache="writethrough"),
     "legacy": partial(remote, legacy=True, cache_size=512 * KIB),
+    "ring": ringed,
     "cache-on-memory": cache_on_memory,
     "throttled": partial(throttled, iops=5000, bandwidth=50 * MIB),
     "unthrottled": partial(throttled, iops=None, bandwidth=None),

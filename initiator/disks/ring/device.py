@@ -1,0 +1,207 @@
+"""A disk whose acknowledged changes outlive the process.
+
+It lies above the format, so a record means the same whatever has become of the tables below.
+
+- A change is answered only when it is in the ring, or durable. It is recorded once the disk below
+  has it, so the records are in the order of the changes, and none is of a change that failed.
+- A flush drops the records that there were when it began.
+- A change that finds no room waits for a flush instead. That drops every older record too, so no
+  replay can put one of those over it.
+- A replay drops nothing before its own flush, so it can be cut short and begun again.
+"""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+from bassline.common.batch import Answer, Tags, ignore
+from bassline.common.copies import Copies
+from bassline.common.device import Device, Figures
+from bassline.common.eager import Job, Waiters, launch, launch_soon
+from bassline.common.errors import BasslineError
+from bassline.common.layer import Layer
+from bassline.common.limits import GIB, KIB, RING_MAX_SIZE
+from bassline.common.segments import ENTRY, Buffer, chunks
+from bassline.initiator.cache.writeback import MAX_AGE_SECONDS
+from bassline.initiator.disks.ring.file import Kind, RingFile
+
+# A ring grows by this much, which takes a tenth of a millisecond. Each may always have one step.
+_STEP = 128 * KIB
+# Flushes begin at each quarter of a ring, so that one can be sent while the one before is synced.
+_FLUSHES = 4
+
+
+@dataclass
+class RingSpace:
+    """The memory that all rings share."""
+
+    limit: int
+    used: int = 0
+    rings: int = 0
+
+    def share(self, held: int) -> int:
+        """What a ring may hold. Beside others, no more than it leaves free: it may get stuck."""
+        share = (self.limit - self.used + held) // min(self.rings, 2)
+        return min(max(share - share % _STEP, _STEP), RING_MAX_SIZE)
+
+
+class Ringed(Layer):
+    def __init__(self, lower: Device, ring: RingFile, space: RingSpace) -> None:
+        super().__init__(lower)
+        self.ring, self._space = ring, space
+        space.rings += 1
+        space.used += ring.allocated
+        self._share = space.share(ring.allocated)
+        self._due = self._coming = self._flushes = self._appended_at_tick = 0
+        """`_due` is the count of appended bytes at which the ring next needs attention."""
+        self._flushed = Waiters()
+        self._timer: asyncio.TimerHandle | None = None
+        self._loop = asyncio.get_running_loop()
+
+    def figures(self) -> Figures:
+        return {**self.lower.figures(), "ring_bytes": self.ring.appended - self.ring.trimmed}
+
+    async def replay(self) -> int:
+        """Makes a killed export's changes again, and says how many. It comes before any request."""
+        lower, count = self.lower, 0
+        for kind, table, data in self.ring.records():
+            count += (entries := len(table) // ENTRY.size)
+            if kind == Kind.WRITE:
+                await lower.write_batch(table, data, range(entries), ignore)
+                continue
+            first = ENTRY.unpack_from(table)[0]
+            length = sum(ENTRY.unpack_from(table, -ENTRY.size)) - first
+            if kind == Kind.TRIM:
+                await lower.trim(first, length)
+            else:
+                await lower.zero(first, length, allocate=kind == Kind.ALLOCATED_ZERO)
+        with suppress(BasslineError):  # a full disk leaves things as they were before the kill
+            await self._flush()
+        self._attend()
+        return count
+
+    def read_batch(self, table: bytes, tags: Tags, answer: Answer) -> Job[None]:
+        return self.lower.read_batch(table, tags, answer)
+
+    async def write_batch(
+        self, table: bytes, data: Buffer, tags: Tags, answer: Answer, last: bool = False
+    ) -> None:
+        if self.closed:
+            self._check(0, 0)
+        ring, size = self.ring, len(data)
+        while (
+            self._flushes and ring.appended - ring.trimmed + self._coming + 2 * size > self._share
+        ):
+            await self._flushed.wait()  # which is quicker than a flush of its own
+        self._coming += size
+        try:
+            await self.lower.write_batch(table, data, tags, ignore, last)
+        finally:
+            self._coming -= size
+        if self.closed or not ring.append(Kind.WRITE, table, data):
+            await self._keep(Kind.WRITE, table, data)
+        elif ring.appended >= self._due:
+            self._attend()
+        answer(tags, b"")
+
+    async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
+        await super()._zero(offset, length, allocate, fast)
+        await self._keep_range(Kind.ALLOCATED_ZERO if allocate else Kind.ZERO, offset, length)
+
+    async def _trim(self, offset: int, length: int) -> None:
+        await super()._trim(offset, length)
+        await self._keep_range(Kind.TRIM, offset, length)
+
+    async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
+        """Its source may have changed by the time of a replay."""
+        await super()._copy_ranges(source, ranges)
+        await self._flush()
+
+    async def _resize(self, size: int) -> None:
+        if size < self.size:  # no record may lie past the end
+            await self._flush()
+        await super()._resize(size)
+
+    async def _keep_range(self, kind: Kind, offset: int, length: int) -> None:
+        if length > 4 * GIB:  # more than NBD can ask for
+            await self._flush()
+        else:
+            table = b"".join(ENTRY.pack(*part) for part in chunks(offset, length, 2 * GIB))
+            await self._keep(kind, table, b"")
+
+    async def _keep(self, kind: Kind, table: bytes, data: Buffer) -> None:
+        """Records a change that has just been made, or else makes it durable."""
+        if self.closed or not self._append(kind, table, data):
+            await self._flush()
+        elif self.ring.appended >= self._due:
+            self._attend()
+
+    def _append(self, kind: Kind, table: bytes, data: Buffer) -> bool:
+        """At the end, in more memory, or at the beginning."""
+        ring = self.ring
+        if ring.append(kind, table, data):
+            return True
+        self._share = self._space.share(ring.allocated)
+        if (needed := ring.size_needed(len(table) + len(data))) and needed <= self._share:
+            self._fit(needed + -needed % _STEP)
+        return ring.append(kind, table, data) or ring.append(kind, table, data, wrap=True)
+
+    def _fit(self, size: int) -> None:
+        self._space.used -= self.ring.allocated
+        try:
+            self.ring.resize(size)
+        except OSError:  # the file system is full, so this is all there is
+            self._share = self.ring.allocated
+        self._space.used += self.ring.allocated
+
+    def _attend(self) -> None:
+        ring = self.ring
+        if self._timer is None:
+            self._timer = self._loop.call_later(MAX_AGE_SECONDS, self._tick)
+        self._share = self._space.share(ring.allocated)
+        if self._share < ring.allocated:
+            self._fit(self._share)
+        if ring.appended - ring.trimmed >= (part := self._share // _FLUSHES):
+            self._flushes += 1
+            launch_soon(self._flush_unasked)
+            self._due = ring.appended + part
+        else:
+            self._due = ring.trimmed + part
+
+    def _tick(self) -> None:
+        """Flushes what nobody has, and gives the memory of an idle ring back."""
+        ring, self._timer = self.ring, None
+        if ring.is_empty and ring.appended == self._appended_at_tick:
+            self._fit(0)
+            self._due = 0
+            return
+        self._appended_at_tick = ring.appended
+        self._timer = self._loop.call_later(MAX_AGE_SECONDS, self._tick)
+        if not (ring.is_empty or self._flushes):
+            self._flushes += 1
+            launch(self._flush_unasked())
+
+    async def _flush_unasked(self) -> None:
+        try:
+            with suppress(BasslineError):  # the records are kept, and a client's flush reports it
+                await self._flush()
+        finally:
+            self._flushes -= 1
+            self._flushed.wake()
+
+    async def _flush(self) -> None:
+        ring = self.ring
+        appended, end = ring.appended, ring.end
+        await self.lower.flush()
+        ring.trim(appended, end)
+
+    async def _release(self) -> None:
+        """A ring with records stays, for the next start."""
+        if self._timer is not None:
+            self._timer.cancel()
+        self._space.rings -= 1
+        self._space.used -= self.ring.allocated
+        try:
+            await self.lower.abandon()
+        finally:
+            self.ring.close(remove=self.ring.is_empty)
