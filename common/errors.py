@@ -64,6 +64,10 @@ class BusyError(BasslineError):
     errno = errno.EBUSY
 
 
+class KeptError(BusyError):
+    """The volume is another migratable export's for now, and asking again may get it."""
+
+
 class FencedError(BasslineError):
     """Someone else has had the volume since we last did, so what we know of it is stale."""
 

@@ -62,6 +62,9 @@ MAX_OPEN_VOLUMES = 4096
 # How long after its start a target keeps a volume for the writer that had it. That writer may be
 # LOGIN_SECONDS into a dial that will never be answered, and then pauses for up to a second.
 GRACE_SECONDS = 15.0
+# How long one OPEN waits for a migratable holder to let go. Its sender then asks again, so a logout
+# waits no longer, and no request goes unanswered for long enough to look like a stalled target.
+MAX_HANDOVER_WAIT_SECONDS = 1.0
 
 # The NBD server.
 

@@ -11,6 +11,8 @@ Invariants:
 - Whoever resumes finds the very volume that it left, or is fenced.
 - For a while after the target's start, a volume whose writer had not let go is kept for that one.
   Where targets share a store, all of them also keep it for a while after that writer's has stopped.
+- A migratable requester never gets a volume from a writer that has not let go, however long that
+  one has been away: it may have writes that it has acknowledged and not yet sent.
 """
 
 import asyncio
@@ -21,9 +23,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from bassline.common.errors import BasslineError, BusyError, StorageError
+from bassline.common.errors import BasslineError, BusyError, KeptError, StorageError
 from bassline.common.identity import Identity
 from bassline.common.limits import GRACE_SECONDS
+from bassline.common.wire.custody import Takes
 from bassline.target.store import (
     NEVER_WRITTEN,
     Epoch,
@@ -64,6 +67,8 @@ class Admission:
         """Gives the lease's epoch, a new one for a writer, or refuses or fences the requester."""
         epoch = await volume.read_epoch()
         if request.resume is None:
+            require_out_of_custody(request, epoch)
+            _require_closed(request, epoch)
             self._require_not_kept(request, epoch, volume.stopped_ns)
         else:
             _require_as_left(request, request.resume, epoch, volume.identity())
@@ -81,7 +86,8 @@ class Admission:
                 raise
             log.error("%s", error)  # what is unflushed is its own, and it must be able to read
         require_requester()
-        epoch = Epoch(request.token, secrets.token_bytes(16), held=True)
+        custody = request.bid.custody if request.bid else None
+        epoch = Epoch(request.token, secrets.token_bytes(16), held=True, custody=custody)
         await volume.write_epoch(epoch)
         return epoch
 
@@ -90,6 +96,8 @@ class Admission:
 
     def _require_not_kept(self, request: OpenRequest, epoch: Epoch, stopped_ns: int | None) -> None:
         if not epoch.held or request.force or epoch.writer == request.token:
+            return
+        if request.bid and epoch.custody and request.bid.custody.succeeds(epoch.custody):
             return
         left, why = self._grace_left(), "the target has just started, and keeps"
         if left <= 0 and stopped_ns is not None:
@@ -102,6 +110,36 @@ class Admission:
                 f"{why} {request.name} for the writer that had it; "
                 f"try again in {seconds} s{', or use --force' if can_force else ''}"
             )
+
+
+def require_out_of_custody(request: OpenRequest, epoch: Epoch) -> None:
+    """Refuses a migratable requester, for now, what has not been handed over to it."""
+    name, bid, custody = request.name, request.bid, epoch.custody
+    if bid is None or request.force:
+        return
+    if custody is None:
+        # Nor may it slip in while a holder swaps its image for a snapshot, which looks the same.
+        if bid.takes is Takes.RELEASED:
+            raise KeptError(
+                f"the last writer of {name} was not migratable; "
+                "once that has stopped, start this export again"
+            )
+    elif not (custody.released or bid.custody.succeeds(custody)):
+        raise KeptError(
+            f"the migratable export on {custody.name or 'another host'} has not let go of {name}; "
+            "if it has stopped, start it again there, or give up its unflushed writes with --force"
+        )
+
+
+def _require_closed(request: OpenRequest, epoch: Epoch) -> None:
+    """Refuses a migratable requester what a writer that is not migratable may come back for."""
+    if request.bid is None or request.bid.takes is Takes.ANY or request.force:
+        return
+    if epoch.custody is None and (epoch.held or epoch.dropped):
+        raise BusyError(
+            f"the last writer of {request.name} did not close it, and may come back; "
+            "start and stop that one, or give up its unflushed writes with --force"
+        )
 
 
 def _require_as_left(

@@ -12,6 +12,7 @@ from bassline.common.limits import MAX_CONNECTIONS, MAX_FRAME_DATA, SPARE_SOCKET
 from bassline.common.wire.frames import EXPANDING, Frame, Op, error_reply
 from bassline.common.wire.link import Link
 from bassline.target.access import Access
+from bassline.target.handover import Handover
 from bassline.target.leases import Leases
 from bassline.target.login import Login
 from bassline.target.requests import Requests, refuse_unknown
@@ -34,6 +35,9 @@ class Target:
     counts: Counter[str] = field(default_factory=Counter)
     """Failures, and the bytes of connections that have ended."""
 
+    def __post_init__(self) -> None:
+        self.handover = Handover(self.leases)
+
     async def shut_down(self) -> list[BasslineError]:
         """Drops every initiator and flushes every volume. Gives the flushes that failed."""
         releasing = detach(self.leases.release_all())
@@ -54,6 +58,10 @@ class Connection(Link):
     @property
     def title(self) -> str:
         return f"{self._login.name} at {self.peer}" if self._login.name else self.peer
+
+    def recall(self, token: bytes) -> None:
+        if self.failure is None and not self.congested:  # it is asked again and again
+            self.send_frame(Frame(Op.RECALL, payload=token), 0)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -117,7 +125,8 @@ class Connection(Link):
             return
         if self._login.done:
             self.begin(self._login.terms)
-            self._requests = Requests(self._target.leases, self, self._login.grant)
+            target = self._target
+            self._requests = Requests(target.leases, target.handover, self, self._login.grant)
             log.info("%s logged in", self.title)
 
     def _refuse(self, error: BasslineError, tag: int) -> None:

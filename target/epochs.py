@@ -2,8 +2,8 @@
 
 A record fits one sector and is overwritten in place. One that is missing or damaged reads as "never
 written", which lets nobody resume. Its head names the writer. Its tail, which targets of the first
-release neither read nor write, says how that writer's opening ended; it counts only while it has
-the head's token. All calls may block.
+release neither read nor write, says how that writer's opening ended and whether the volume is in
+its custody; it counts only while it has the head's token. All calls may block.
 """
 
 import errno
@@ -28,9 +28,9 @@ VERSION = TAIL_VERSION = 1
 _DIGEST = struct.Struct("<I")
 # magic, version, writer, token
 _HEAD = struct.Struct("<8sI16s16s")
-# magic, version, token, held, flushed, and the identity in JSON, with NULs to fill the sector
-_IDENTITY_SIZE = 430
-_TAIL = struct.Struct(f"<8sI16s??{_IDENTITY_SIZE}s")
+# magic, version, token, held, flushed, and the rest in JSON, with NULs to fill the sector
+_TEXT_SIZE = 430
+_TAIL = struct.Struct(f"<8sI16s??{_TEXT_SIZE}s")
 
 
 class Records:
@@ -77,11 +77,12 @@ class Record:
             self._keep(epoch)
 
     def end(self, epoch: Epoch) -> None:
-        """Records the end of a writer's opening. A crash may undo that."""
+        """Records the end of a writer's opening. A crash may undo that, unless it is a release."""
         if self.read().token != epoch.token:  # the name has passed to another file and writer
             return
         try:
-            self.write(epoch, sync=self.is_pending)
+            is_release = epoch.custody is not None and epoch.custody.released
+            self.write(epoch, sync=self.is_pending or is_release)
         except OSError:
             self._keep(epoch)
 
@@ -116,14 +117,15 @@ def read_record(path: Path) -> Epoch:
     if tail is None or tail[:3] != (TAIL_MAGIC, TAIL_VERSION, token):
         return Epoch(writer, token)
     held, flushed, text = tail[3], tail[4], tail[5].rstrip(b"\0")
-    left = Identity.read(Message.decode(text)) if text else None
-    return Epoch(writer, token, held, left, flushed)
+    left = Identity.read(rest := Message.decode(text or b"{}"))
+    epoch = Epoch(writer, token, held, None if left == Identity() else left, flushed)
+    return epoch.with_handover_fields(rest)
 
 
 def write_record(path: Path, epoch: Epoch, *, sync: bool = True) -> None:
-    text = b"" if epoch.left is None else encode(**epoch.left.fields())
-    if len(text) > _IDENTITY_SIZE:
-        text = b""
+    text = encode(**(epoch.left or Identity()).fields(), **epoch.handover_fields())
+    if len(text) > _TEXT_SIZE:
+        text = encode(**epoch.handover_fields())
     head = _HEAD.pack(MAGIC, VERSION, epoch.writer, epoch.token)
     tail = _TAIL.pack(TAIL_MAGIC, TAIL_VERSION, epoch.token, epoch.held, epoch.flushed, text)
     path.parent.mkdir(exist_ok=True)

@@ -40,14 +40,17 @@ class FileVolume(StoredVolume):
             with suppress(BasslineError, OSError):
                 self._record.store_pending()
 
-    async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
+    async def leave(self, epoch: Epoch, *, flushed: bool) -> bool:
         def record_the_end() -> None:
             left = self._watch.final_identity(synced=flushed)
             self._record.end(epoch._replace(left=left, flushed=flushed))
 
+        recorded = False
         with suppress(BasslineError):  # the next opening then takes it that the target was killed
             await blocking(f"close {self._file.name}", record_the_end)
+            recorded = not self._record.is_pending
         await self.device.abandon()
+        return recorded
 
     def identity(self) -> Identity:
         return self._watch.identity()

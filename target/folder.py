@@ -84,6 +84,12 @@ class FolderStore(Store):
     async def info(self, name: str) -> VolumeInfo:
         return await look_up(f"examine {name}", self._info, name)
 
+    async def last_epoch(self, name: str) -> Epoch:
+        return await look_up(f"examine {name}", self._last_epoch, name)
+
+    async def peek(self, name: str, length: int) -> bytes:
+        return await blocking(f"read {name}", self._peek, name, length)
+
     async def create(self, name: str, size: int) -> None:
         await blocking(f"create {name}", self._create, name, size)
 
@@ -117,6 +123,14 @@ class FolderStore(Store):
         with self._devices[name].open("rb", buffering=0) as device:
             size = device.seek(0, os.SEEK_END)
         return VolumeInfo(name, size, size, status.st_rdev)
+
+    def _last_epoch(self, name: str) -> Epoch:
+        with self._locate_volume(name) as fd:
+            return self._record_of(name, fd).read()
+
+    def _peek(self, name: str, length: int) -> bytes:
+        with self._locate_volume(name) as fd, path_of(fd).open("rb") as file:
+            return file.read(length)
 
     def _create(self, name: str, size: int) -> None:
         path = Path(name)

@@ -6,7 +6,7 @@ it had started are over. So a request from a dead connection never lands after a
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Hashable
+from collections.abc import AsyncIterator, Callable, Hashable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,14 +14,13 @@ from typing import Protocol
 from weakref import WeakValueDictionary
 
 from bassline.common.eager import Waiters, detach, launch
-from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError, StorageError
 from bassline.target.admission import Admission
 from bassline.target.store import (
     Epoch,
     OpenRequest,
     Store,
     StoredVolume,
-    VolumeInfo,
     in_use,
     refusal,
 )
@@ -40,6 +39,9 @@ class Holder(Protocol):
 
     def abort(self, failure: LinkError) -> None: ...
 
+    def recall(self, token: bytes) -> None:
+        """Asks the migratable export with that custody to let go."""
+
 
 class Lease:
     def __init__(
@@ -50,6 +52,7 @@ class Lease:
         self.device = volume.device
         self.ending: asyncio.Future[BasslineError | None] | None = None
         self.on_end: Callable[[], None] = lambda: None
+        self._closed = self._releasing = False
         self._requests = 0
         self._drained = Waiters()
 
@@ -63,6 +66,10 @@ class Lease:
         self._requests -= 1
         if self.ending is not None and not self._requests:
             self._drained.wake()
+
+    def note_close(self, *, releasing: bool) -> None:
+        """It is its holder that is about to end it, and with `releasing` its custody as well."""
+        self._closed, self._releasing = True, releasing
 
     def end(self, *, held: bool = False) -> asyncio.Future[BasslineError | None]:
         """Lets running requests finish, flushes and closes. Gives the flush's error, if any.
@@ -87,7 +94,11 @@ class Lease:
             at_risk = self.device.figures().get("unflushed_bytes")
             failure = type(error)(f"{at_risk} bytes are at risk: {error}") if at_risk else error
             log.error("%s", failure)
-        await self.volume.leave(self.epoch._replace(held=held), flushed=failure is None)
+        epoch = self.epoch._replace(held=held, dropped=not (held or self._closed))
+        if epoch.custody is not None and self._releasing and failure is None:
+            epoch = epoch._replace(custody=epoch.custody._replace(released=True))
+        if not await self.volume.leave(epoch, flushed=failure is None) and self._releasing:
+            return failure or StorageError(f"cannot record that {self.device.name} is released")
         return failure
 
 
@@ -112,8 +123,12 @@ class Leases:
     def __len__(self) -> int:
         return len(self._held)
 
-    def holders(self, volume: VolumeInfo) -> list[Lease]:
-        lease_set = self._sets.get(volume.identity)
+    def __iter__(self) -> Iterator[Lease]:
+        return iter(self._held)
+
+    def holders(self, volume: Hashable) -> list[Lease]:
+        """`volume` is what the store identifies it by."""
+        lease_set = self._sets.get(volume)
         return [lease for lease in lease_set.leases if lease.ending is None] if lease_set else []
 
     async def grant(self, holder: Holder, request: OpenRequest) -> Lease:

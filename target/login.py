@@ -50,6 +50,7 @@ class Login:
             nonce=secrets.token_hex(32),
             prove=not self.done,
             pool=self._pool,
+            handover=True,
             **self.terms.fields(),
         )
         self._exchange = request, reply

@@ -14,16 +14,19 @@ from bassline.common.errors import (
 )
 from bassline.common.identity import Identity
 from bassline.common.limits import (
+    MAX_FRAME_DATA,
     MAX_OPEN_VOLUMES,
     MAX_VOLUME_SIZE,
 )
 from bassline.common.names import check_volume_name
 from bassline.common.wire import messages
+from bassline.common.wire.custody import Bid
 from bassline.common.wire.frames import Flag, Frame, Op, error_reply
 from bassline.common.wire.messages import (
     Message,
 )
 from bassline.target.access import Grant
+from bassline.target.handover import Handover
 from bassline.target.leases import Holder, Lease, Leases
 from bassline.target.operations import DONE, Handler, Operations
 from bassline.target.store import OpenRequest, Resumption, VolumeInfo
@@ -43,8 +46,8 @@ class _Handles(dict[int, Lease]):
 class Requests:
     """One connection's open volumes, and the work that it asks for."""
 
-    def __init__(self, leases: Leases, holder: Holder, grant: Grant) -> None:
-        self._leases, self._holder, self._grant = leases, holder, grant
+    def __init__(self, leases: Leases, handover: Handover, holder: Holder, grant: Grant) -> None:
+        self._leases, self._handover, self._holder, self._grant = leases, handover, holder, grant
         self._open = _Handles()
         self._free: list[int] = []
         """A heap of the handles that have been closed."""
@@ -59,6 +62,7 @@ class Requests:
             Op.OPEN: self._open_volume,
             Op.CLOSE: self._close,
             Op.SWAP: self._swap,
+            Op.PEEK: self._peek,
             **self._operations.handlers,
         }
 
@@ -71,7 +75,7 @@ class Requests:
         return name
 
     def _describe(self, volume: VolumeInfo) -> dict[str, object]:
-        leases = self._leases.holders(volume)[:_HOLDERS_SHOWN]
+        leases = self._leases.holders(volume.identity)[:_HOLDERS_SHOWN]
         writers = [lease.holder.title for lease in leases if lease.writable]
         readers = [lease.holder.title for lease in leases if not lease.writable]
         return {
@@ -97,6 +101,12 @@ class Requests:
     async def _info(self, frame: Frame) -> Frame:
         name = self._volume_name(Message.decode(frame.payload), writing=False)
         return _json(**self._describe(await self._leases.store.info(name)))
+
+    async def _peek(self, frame: Frame) -> Frame:
+        name = self._volume_name(Message.decode(frame.payload), writing=False)
+        if frame.length > MAX_FRAME_DATA:
+            raise InvalidError(f"there can be {MAX_FRAME_DATA} bytes in a peek, not {frame.length}")
+        return Frame(Op.REPLY, payload=await self._leases.store.peek(name, frame.length))
 
     async def _create(self, frame: Frame) -> Frame:
         name = self._volume_name(message := Message.decode(frame.payload), writing=True)
@@ -125,7 +135,7 @@ class Requests:
             raise BusyError(f"a connection can have {MAX_OPEN_VOLUMES} volumes open; close some")
         self._opening += 1
         try:
-            lease = await self._leases.grant(self._holder, request)
+            lease = await self._handover.grant(self._holder, request)
         finally:
             self._opening -= 1
         handle = heappop(self._free) if self._free else len(self._open) + 1
@@ -153,13 +163,23 @@ class Requests:
             resume = _resumption(Message(known))
         if force and (resume is not None or not writable):
             raise InvalidError("only a new writer can take a volume over")
-        return OpenRequest(name, writable, _token(message, "lease"), force, resume)
+        bid = None
+        if (fields := message.get("custody", dict)) is not None:
+            if not writable:
+                raise InvalidError("only a writer can be migratable")
+            bid = Bid.read(Message(fields))
+        if not any(token := message.need_token("lease")):
+            raise ProtocolError("'lease' is not a token")
+        return OpenRequest(name, writable, token, force, resume, bid)
 
     async def _close(self, frame: Frame) -> Frame:
         lease = self._open[frame.handle]
         del self._open[frame.handle]
         heappush(self._free, frame.handle)
+        lease.note_close(releasing=(releasing := bool(frame.flags & Flag.RELEASE)))
         error = await self._leases.release(lease)
+        if releasing:
+            self._handover.note_release()
         if error is None:
             return DONE
         return error_reply(error, Flag.FINAL if isinstance(error, AlteredError) else Flag.LOST)
@@ -178,14 +198,4 @@ def _resumption(known: Message) -> Resumption:
         identity = Identity.read(Message(fields))
     else:
         identity = Identity(modified_ns=known.get("modified_ns", int))
-    return Resumption(_token(known, "epoch"), identity)
-
-
-def _token(message: Message, key: str) -> bytes:
-    try:
-        token = bytes.fromhex(message.need(key, str))
-    except ValueError:
-        token = b""
-    if len(token) != 16 or (key == "lease" and not any(token)):
-        raise ProtocolError(f"{key!r} is not a token")
-    return token
+    return Resumption(known.need_token("epoch"), identity)

@@ -3,11 +3,14 @@
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from bassline.common.device import Device
 from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
 from bassline.common.identity import Identity
+from bassline.common.segments import Buffer
+from bassline.common.wire.custody import Bid, Custody
+from bassline.common.wire.messages import Message
 
 
 class VolumeInfo(NamedTuple):
@@ -34,6 +37,20 @@ class Epoch(NamedTuple):
     """The volume at the end of that opening, if its target lived to see it and the store cares."""
     flushed: bool = False
     """Whether that opening is known to have ended with a flush that succeeded."""
+    dropped: bool = False
+    """Whether it ended without its writer closing it, who may therefore have more to write."""
+    custody: Custody | None = None
+    """If that writer is migratable."""
+
+    def handover_fields(self) -> dict[str, object]:
+        """The last two as a record has them: in JSON, and only if they are set."""
+        fields = {"dropped": self.dropped, "custody": self.custody and self.custody.fields()}
+        return {key: value for key, value in fields.items() if value}
+
+    def with_handover_fields(self, stored: Message) -> Self:
+        known = stored.get("custody", dict)
+        custody = None if known is None else Custody.read(Message(known))
+        return self._replace(dropped=bool(stored.get("dropped", bool)), custody=custody)
 
 
 NEVER_WRITTEN = Epoch(bytes(16), bytes(16))
@@ -54,6 +71,7 @@ class OpenRequest(NamedTuple):
     token: bytes
     force: bool = False
     resume: Resumption | None = None
+    bid: Bid | None = None
 
     def follows(self, epoch: Epoch) -> bool:
         """For a requester that resumes: whether the volume has had no other writer since."""
@@ -107,10 +125,10 @@ class StoredVolume(ABC):
         """Durably, unless the store is full and another way keeps earlier writers out."""
 
     @abstractmethod
-    async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
+    async def leave(self, epoch: Epoch, *, flushed: bool) -> bool:
         """Closes a writer's device without a flush, and records `epoch` with `left` and `flushed`.
 
-        It never raises, and the record need not be durable.
+        It never raises, but gives whether it could. Only the release of a custody must be durable.
         """
 
     @abstractmethod
@@ -142,6 +160,28 @@ class StoredVolume(ABC):
         return None
 
 
+class Wish(NamedTuple):
+    """A migratable export is waiting for a volume."""
+
+    volume: Hashable
+    token: bytes
+    """That of its custody."""
+
+
+class WishBoard(ABC):
+    """Where the targets that share a store see each other's wishes."""
+
+    @abstractmethod
+    async def post(self, wish: Wish) -> None:
+        """It stays for longer than an OPEN waits, but not for ever."""
+
+    @abstractmethod
+    async def withdraw(self, wish: Wish) -> None: ...
+
+    @abstractmethod
+    async def read(self) -> list[Wish]: ...
+
+
 class Store(ABC):
     """Names have passed check_volume_name(). No method may block the event loop."""
 
@@ -149,6 +189,7 @@ class Store(ABC):
     """Whether every change is durable by the time it returns."""
     identity: str | None = None
     """If targets can share the store: the same for all that do, once it has started."""
+    board: WishBoard | None = None
 
     async def start(self) -> None:
         """Comes before all else. It can be cancelled."""
@@ -171,6 +212,14 @@ class Store(ABC):
 
     @abstractmethod
     async def info(self, name: str) -> VolumeInfo: ...
+
+    @abstractmethod
+    async def last_epoch(self, name: str) -> Epoch:
+        """What is on record, without opening the volume. It may be out of date at once."""
+
+    @abstractmethod
+    async def peek(self, name: str, length: int) -> Buffer:
+        """Up to `length` of a volume's first bytes, whoever has it open."""
 
     @abstractmethod
     async def create(self, name: str, size: int) -> None:

@@ -33,6 +33,7 @@ class Op(IntEnum):
     PROVE = 0x02
     KEEPALIVE = 0x03
     LOGOUT = 0x04
+    RECALL = 0x05
 
     LIST = 0x10
     INFO = 0x11
@@ -41,6 +42,7 @@ class Op(IntEnum):
     OPEN = 0x14
     CLOSE = 0x15
     SWAP = 0x16
+    PEEK = 0x17
 
     READ = 0x20
     READ_SEGMENTS = 0x21
@@ -59,7 +61,7 @@ class Op(IntEnum):
     REPLY = 0x80
 
 
-EXPANDING = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS, Op.WRITE_SPARSE))
+EXPANDING = frozenset((Op.READ, Op.READ_SEGMENTS, Op.READ_ACROSS, Op.WRITE_SPARSE, Op.PEEK))
 """In the command window a request weighs its payload, and with these also the data it makes."""
 
 
@@ -71,10 +73,14 @@ class Flag:
     FAST = 4
     # If the write fails in part, say which.
     ITEMISE = 8
+    # On a CLOSE: the custody ends with the lease.
+    RELEASE = 1
     # In a reply: changes since the handle's last flush may be lost.
     LOST = 1
     # In a reply that says fenced: resuming would not help.
     FINAL = 2
+    # In a reply that says busy: the volume is in another's custody.
+    KEPT = 4
 
 
 STATUSES: dict[int, type[BasslineError]] = {
@@ -88,7 +94,8 @@ STATUSES: dict[int, type[BasslineError]] = {
     8: errors.BusyError,
     9: errors.FencedError,
 }
-_STATUS_OF = {kind: status for status, kind in STATUSES.items()} | {errors.AlteredError: 9}
+_STATUS_OF = {kind: status for status, kind in STATUSES.items()}
+_STATUS_OF |= {errors.KeptError: 8, errors.AlteredError: 9}
 
 
 class Frame(NamedTuple):
@@ -110,6 +117,7 @@ def error_reply(error: BasslineError, flags: int = 0, failed: bytes = b"") -> Fr
     """`failed` is a table of the parts of a write that did not land, if the rest did."""
     message = str(error).encode(errors="backslashreplace")[:MAX_LOGIN_PAYLOAD]
     status = _STATUS_OF.get(type(error), 1)
+    flags |= Flag.KEPT * isinstance(error, errors.KeptError)
     return Frame(Op.REPLY, length=len(failed), payload=failed + message, flags=flags, status=status)
 
 
@@ -117,6 +125,8 @@ def error_of(reply: Frame) -> BasslineError:
     kind = STATUSES.get(reply.status, errors.StorageError)
     if kind is errors.FencedError and reply.flags & Flag.FINAL:
         kind = errors.AlteredError
+    elif kind is errors.BusyError and reply.flags & Flag.KEPT:
+        kind = errors.KeptError
     message = reply.payload[reply.length : reply.length + MAX_LOGIN_PAYLOAD]
     error = kind(errors.one_line(str(message, "utf-8", "replace")))
     if reply.length and isinstance(error, errors.StorageError):

@@ -52,6 +52,16 @@ class Message:
             raise ProtocolError(f"a message lacks {key!r}")
         return value
 
+    def need_token(self, key: str) -> bytes:
+        """Sixteen bytes, which travel in hex."""
+        try:
+            token = bytes.fromhex(self.need(key, str))
+        except ValueError:
+            token = b""
+        if len(token) != 16:
+            raise ProtocolError(f"{key!r} is not a token")
+        return token
+
 
 def encode_extents(extents: list[Extent]) -> bytes:
     return b"".join(_EXTENT.pack(extent.length, extent.hole) for extent in extents)

@@ -249,7 +249,7 @@ class Hold:
 
     async def _rivals(self, lockers: list[Locker], targets: set[str]) -> list[Locker]:
         """Those who are neither dead nor the requester's own past."""
-        name, writable, token, _, resume = self.request
+        name, writable, token, _, resume, _ = self.request
         record = await self.read_record()
         if resume is not None and not self.request.follows(record.epoch):
             raise another_writer(name)

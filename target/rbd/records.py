@@ -7,7 +7,8 @@ import hashlib
 import json
 from typing import Any, NamedTuple, Self
 
-from bassline.common.errors import UnsupportedError
+from bassline.common.errors import ProtocolError, UnsupportedError
+from bassline.common.wire.messages import Message
 from bassline.target.store import NEVER_WRITTEN, Epoch
 
 KEY = "bassline.epoch"
@@ -41,10 +42,11 @@ class Record(NamedTuple):
             if fields["image"] == image_id:
                 tokens = bytes.fromhex(fields["writer"]), bytes.fromhex(fields["epoch"])
                 epoch = Epoch(*tokens, held=fields.get("held") is True)
+                epoch = epoch.with_handover_fields(Message(fields))
                 times = int(fields["modified_ns"]), int(fields["modify_timestamp"])
                 later = (int(fields[key]) if key in fields else None for key in _OPTIONAL)
                 return cls._make((image_id, epoch, str(fields["client"]), *times, *later))
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, ProtocolError):
             pass
         token = hashlib.sha256(image_id.encode()).digest()[:16]  # nor a reader of another image
         return cls(image_id, NEVER_WRITTEN._replace(token=token))
@@ -53,13 +55,13 @@ class Record(NamedTuple):
         tokens = {"writer": self.epoch.writer.hex(), "epoch": self.epoch.token.hex()}
         held = {"held": True} if self.epoch.held else {}
         known = {key: value for key, value in self._asdict().items() if value is not None}
-        return _encode(_EPOCH_MAGIC, known | tokens | held)
+        return _encode(_EPOCH_MAGIC, known | tokens | held | self.epoch.handover_fields())
 
     def epoch_at(self, modify_timestamp: int) -> Epoch:
         """Another program's writes end the writer's turn, as another writer's would."""
         if modify_timestamp == self.modify_timestamp:
             return self.epoch
-        return self.epoch._replace(writer=NEVER_WRITTEN.writer, held=False)
+        return self.epoch._replace(writer=NEVER_WRITTEN.writer, held=False, dropped=False)
 
 
 class Intent(NamedTuple):

@@ -17,10 +17,13 @@ from bassline.common.errors import (
     LinkError,
     NotFoundError,
 )
-from bassline.target.rbd import swaps
+from bassline.common.segments import Buffer
+from bassline.target.rbd import records, swaps
+from bassline.target.rbd.board import RbdBoard
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.cluster import Cluster
 from bassline.target.rbd.config import Config
+from bassline.target.rbd.device import ImageDevice
 from bassline.target.rbd.image import Image
 from bassline.target.rbd.library import ceph, to_c
 from bassline.target.rbd.locking import Hold, describe
@@ -28,7 +31,7 @@ from bassline.target.rbd.names import image_of, volume_of
 from bassline.target.rbd.pool import lock_of
 from bassline.target.rbd.reservations import reserved
 from bassline.target.rbd.volume import RbdVolume
-from bassline.target.store import OpenRequest, Store, StoredVolume, VolumeInfo
+from bassline.target.store import Epoch, OpenRequest, Store, StoredVolume, VolumeInfo
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +46,7 @@ class RbdStore(Store):
     def __init__(self, config: Config) -> None:
         ceph()
         self._cluster = Cluster(config)
+        self.board = RbdBoard(self._cluster)
 
     async def start(self) -> None:
         await self._cluster.join()
@@ -80,6 +84,17 @@ class RbdStore(Store):
 
     async def identify(self, name: str) -> Hashable:
         return await _find(await self._cluster.client(), name)
+
+    async def last_epoch(self, name: str) -> Epoch:
+        image_id = await _find(client := await self._cluster.client(), name)
+        stored = await client.call(f"examine {name}", client.pool.metadata, image_id, records.KEY)
+        return records.Record.decode(stored, image_id).epoch
+
+    async def peek(self, name: str, length: int) -> Buffer:
+        client = await self._cluster.client()
+        image = await Image.open(client, await _find(client, name), name, watched=False)
+        async with ImageDevice(image, image.close, read_only=True) as device:
+            return await device.read(0, min(length, device.size))
 
     async def create(self, name: str, size: int) -> None:
         client = await self._cluster.client()

@@ -58,15 +58,18 @@ class RbdVolume(StoredVolume):
         await self._hold.end_opening()
         self._require_held()
 
-    async def leave(self, epoch: Epoch, *, flushed: bool) -> None:
+    async def leave(self, epoch: Epoch, *, flushed: bool) -> bool:
         """The record and the seal show what `left` would. A revoked writer has not let go."""
         self._image.on_header_changed = lambda: None
+        recorded = False
         with suppress(BasslineError):
             if self._hold.revoked is not None:
                 await self._amend()
             else:
                 await self._amend(epoch=epoch, stopped_ns=time.time_ns() if epoch.held else None)
+                recorded = True
         await self.device.abandon()
+        return recorded
 
     def identity(self) -> Identity:
         image, record = self._image, self._record

@@ -57,6 +57,13 @@ class PoolStore(Store):
         size = len((await self._find(name)).content)
         return VolumeInfo(name, size, size, name)
 
+    async def last_epoch(self, name):
+        await self._find(name)
+        return self._pool.epochs[name]
+
+    async def peek(self, name, length):
+        return bytes((await self._find(name)).content[:length])
+
     async def create(self, name, size):
         if name in self._pool.disks:
             raise ExistsError(f"{name} exists")
@@ -174,7 +181,7 @@ class _Volume(StoredVolume):
         await self._pool.gate("epoch", True)
 
     async def leave(self, epoch, *, flushed):
-        device = self.device
+        device, recorded = self.device, False
         await self._pool.gate("epoch", False)
         with suppress(PowerCutError):
             device.require_power()
@@ -182,7 +189,9 @@ class _Volume(StoredVolume):
             left = self._found._replace(size=device.size, modified_ns=device.modified)
             if self._pool.epochs[device.name].token == epoch.token:
                 self._pool.epochs[device.name] = epoch._replace(left=left, flushed=flushed)
+                recorded = True
         await device.abandon()
+        return recorded
 
     def identity(self):
         return self._found
