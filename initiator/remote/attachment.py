@@ -23,11 +23,14 @@ from bassline.common.errors import (
     AlteredError,
     BasslineError,
     FencedError,
+    KeptError,
     LinkError,
     NoSpaceError,
     StorageError,
+    UnsupportedError,
 )
-from bassline.common.wire.frames import Frame, Op
+from bassline.common.wire.custody import Takes
+from bassline.common.wire.frames import Flag, Frame, Op
 from bassline.common.wire.messages import COPY_SOURCE, Message
 from bassline.initiator.remote.connection import Connection
 from bassline.initiator.remote.history import History
@@ -78,10 +81,15 @@ class Attachment:
 
     async def open(self, connection: Connection, *, force: bool) -> int:
         """Takes the lease for the first time, and gives the volume's size."""
+        if (bid := self.tenure.bid) and bid.takes is not Takes.ANY and not connection.hands_over:
+            raise UnsupportedError(
+                f"the target at {connection.address} is too old to hand {self.name} over; "
+                "upgrade it, or leave out --migratable"
+            )
         if (claim := self.tenure.inherited) is None:
             reply = await self._apply(connection, force=force)
         else:
-            self._lease = claim.need("lease", str)
+            self._lease, self.tenure.has_inherited = claim.need("lease", str), True
             reply = await self._apply(connection, resume=claim.need("resume", dict))
             self.tenure.inherited = None
         self._take(connection, reply)
@@ -192,13 +200,19 @@ class Attachment:
         self.end(StorageError(f"{self.title} is closed"))
         if connection is None:
             return had_ended
-        await _close(connection, self.handle)
+        with suppress(BasslineError):
+            await self._give_back(connection, self.handle)
         return connection.failure is None
 
     async def close_at(self, connection: Connection) -> None:
         """Ends a lease that was left on another connection. Resuming it unseats nobody else."""
         reply = await self._apply(connection, resume={"epoch": self.epoch})
-        await connection.call(Frame(Op.CLOSE, _handle_in(reply)))
+        await self._give_back(connection, _handle_in(reply))
+
+    async def _give_back(self, connection: Connection, handle: int) -> None:
+        releasing = self.tenure.releasing
+        await connection.call(Frame(Op.CLOSE, handle, flags=releasing * Flag.RELEASE))
+        self.tenure.in_custody &= not releasing
 
     def end(self, error: BasslineError) -> None:
         self.ended, self.connection = True, None
@@ -215,9 +229,16 @@ class Attachment:
         return error
 
     async def _apply(self, connection: Connection, **fields: object) -> Message:
-        return await connection.ask(
-            Op.OPEN, name=self.name, write=self.writable, lease=self._lease, **fields
-        )
+        if (bid := (tenure := self.tenure).bid) is not None:
+            connection.recalls[bid.custody.token] = tenure.on_recall
+            fields["custody"], tenure.in_custody = bid.fields(), True
+        try:
+            return await connection.ask(
+                Op.OPEN, name=self.name, write=self.writable, lease=self._lease, **fields
+            )
+        except KeptError:
+            tenure.in_custody = False
+            raise
 
     def _require_same(self, connection: Connection, reply: Message) -> None:
         """A writer's lease is on record only in its own pool, but a reader's epoch is no proof.

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from bassline.common.address import Address
 from bassline.common.errors import (
@@ -51,6 +52,10 @@ class Connection(Link):
         self.address = address
         self.pool: str | None = None
         """What the target calls its store, if that is one that several can share."""
+        self.hands_over = False
+        """Whether the target knows of migratable exports. An older one would ignore a bid."""
+        self.recalls: WeakValueDictionary[bytes, Callable[[], None]] = WeakValueDictionary()
+        """Whom to tell that a volume is wanted, by the token of its custody."""
         self.on_end: Callable[[LinkError], None] = lambda _: None
         self.refusal: BasslineError | None = None
         """Why the target turned the whole connection away, if it said."""
@@ -129,7 +134,7 @@ class Connection(Link):
         agreed = Terms.read(message)
         if terms.digests and not agreed.digests:
             raise ProtocolError("the target turned digests off")
-        self.pool = message.get("pool", str)
+        self.pool, self.hands_over = message.get("pool", str), bool(message.get("handover", bool))
         self.begin(agreed)
         self.stale_after = self.lapse
 
@@ -147,6 +152,10 @@ class Connection(Link):
             if frame.op == Op.KEEPALIVE:
                 continue
             if frame.op != Op.REPLY or frame.tag not in self._unanswered:
+                if frame.op == Op.RECALL:
+                    if (on_recall := self.recalls.get(bytes(frame.payload))) is not None:
+                        self.loop.call_soon(on_recall)
+                    continue
                 self.refusal = error_of(frame) if frame.status else None
                 raise ProtocolError(str(self.refusal or "a reply answers no request"))
             reply, weight, op = self._unanswered.pop(frame.tag)

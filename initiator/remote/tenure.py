@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from bassline.common.disk.watch import Watch
 from bassline.common.identity import Identity
+from bassline.common.wire.custody import Bid
 from bassline.common.wire.messages import Message
 
 
@@ -21,6 +22,17 @@ class Tenure:
         """Hears of each new claim before any change is made under it."""
         self.on_time: Callable[[int], None] | None = None
         """For a local file: see Watch.on_time. The last time heard belongs to the claim."""
+        self.has_inherited = False
+        """Whether a target has been shown a killed process's claim, whatever came of that."""
+
+        self.bid: Bid | None = None
+        """Makes the openings migratable. The fields below count only with it."""
+        self.on_recall: Callable[[], None] = lambda: None
+        """Another migratable export is waiting. A connection keeps only a weak reference to it."""
+        self.releasing = False
+        """Whether the end of the lease is to end the custody too."""
+        self.in_custody = False
+        """Whether the target may have the volume on record as ours."""
 
     def take_file(self, watch: Watch, name: str) -> None:
         """Does for a local file that has just been opened what a target does for a volume."""

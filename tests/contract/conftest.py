@@ -21,6 +21,7 @@ from bassline.initiator.formats.qcow2.create import Layout, create_image
 from bassline.initiator.formats.qcow2.header import Link
 from bassline.target.folder import FolderStore
 from tests.support.memory import MemoryDevice, jitter
+from tests.support.migration import restless
 from tests.support.powerloss import Disk
 from tests.support.served import served
 
@@ -61,6 +62,20 @@ async def ringed(stack, folder):
 
     async def open_(name, read_only):
         return await rings.open(target.source(name), read_only=read_only)
+
+    return open_, _files_in(folder)
+
+
+async def migratable(stack, folder):
+    """Another export keeps taking the volume away."""
+    target = await stack.enter_async_context(served(FolderStore(folder)))
+    opener = await stack.enter_async_context(Opener(Settings(cache_size=512 * KIB)))
+
+    async def open_(name, read_only):
+        source = target.source(name)
+        return await (
+            opener.open(source, read_only=True) if read_only else restless(opener, source)
+        )
 
     return open_, _files_in(folder)
 
@@ -207,6 +222,7 @@ MAKERS = {
     "throttled": partial(throttled, iops=5000, bandwidth=50 * MIB),
     "unthrottled": partial(throttled, iops=None, bandwidth=None),
     "power-loss": power_loss,
+    "migratable": migratable,
     "public-api": public_api,
     "rbd": rbd,
     "rbd-remote": partial(rbd, on_target=True),

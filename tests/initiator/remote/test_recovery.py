@@ -243,7 +243,7 @@ async def test_no_more_is_in_flight_than_the_window_allows(rig, window, length, 
     stuck = Hold(rig.pool, "read")
     reads = [detach(volume.read(0, length)) for _ in range(admitted + 5)]
     await asyncio.sleep(100)  # keep-alives pass a full window
-    (lease,) = rig.target.leases.holders(await rig.target.leases.store.info("disk"))
+    (lease,) = rig.target.leases
     assert len(lease.device.requests("read")) == admitted
     stuck.release()
     assert await asyncio.gather(*reads) == [bytes(length)] * len(reads)

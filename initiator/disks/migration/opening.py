@@ -1,0 +1,106 @@
+"""Starting a migratable disk: with the volume if it is free, and otherwise with only its size."""
+
+import hashlib
+import logging
+import secrets
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from bassline.common.device import SimpleDevice
+from bassline.common.errors import InvalidError, KeptError
+from bassline.common.segments import Buffer
+from bassline.common.wire.custody import Custody
+from bassline.common.wire.frames import Frame, Op
+from bassline.common.wire.messages import encode
+from bassline.initiator.disks.migration.custodian import Custodian, OpenStack
+from bassline.initiator.disks.migration.device import Migratable
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.volumes import describe
+from bassline.initiator.formats.suffixes import Format, format_of
+from bassline.initiator.remote.session import Session
+from bassline.initiator.source import RemoteSource, Source
+
+log = logging.getLogger(__name__)
+
+_MACHINE_ID, _BOOT_ID = Path("/etc/machine-id"), Path("/proc/sys/kernel/random/boot_id")
+
+
+def require_migratable(source: Source, *, read_only: bool = False) -> RemoteSource:
+    if isinstance(source, Path):
+        raise InvalidError(
+            f"{source} is a local file, and --migratable hands a volume over through its target; "
+            "serve its folder with bassline-target"
+        )
+    if read_only:
+        raise InvalidError(
+            "any number of exports can read a volume at once; leave out --migratable"
+        )
+    return source
+
+
+async def open_migratable(
+    opener: Opener,
+    source: Source,
+    open_stack: OpenStack,
+    *,
+    format: Format | None = None,
+    force: bool = False,
+    read_only: bool = False,
+) -> Migratable:
+    """`open_stack(tenure, force)` opens the disk for writing, each time that it comes here."""
+    source = require_migratable(source, read_only=read_only)
+    custodian = Custodian(opener, source, open_stack, _new_custody(opener.settings.name))
+    try:
+        await custodian.start(force=force)
+    except KeptError as refusal:
+        volume = await describe(opener, source)
+        file = _Unleased(opener.session(*source.targets), source, volume.size)
+        size = await _disk_size(file, format_of(source, format))
+        if volume.writer is None:
+            log.warning("requests for %s will have to wait: %s", source, refusal)
+        else:
+            log.info("%s stays with %s until there is a request for it here", source, volume.writer)
+        return Migratable(custodian, size)
+    assert custodian.stack is not None
+    return Migratable(custodian, custodian.stack.size)
+
+
+class _Unleased(SimpleDevice):
+    """The start of a volume that another may be writing. It is good for a header, and no more."""
+
+    def __init__(self, session: Session, source: RemoteSource, size: int) -> None:
+        super().__init__(str(source), size, read_only=True)
+        self._session, self._volume = session, source.name
+
+    async def _read(self, offset: int, length: int) -> Buffer:
+        connection = await self._session.connect(self._volume)
+        request = Frame(Op.PEEK, length=offset + length, payload=encode(name=self._volume))
+        return bytes((await connection.call(request)).payload)[offset:].ljust(length, b"\0")
+
+
+async def _disk_size(file: _Unleased, format: Format) -> int:
+    """A resize is durable when it returns, so the header on the target has the size."""
+    if format == "qcow2":
+        from bassline.initiator.formats.qcow2.image import Image
+
+        return (await Image(file.name, file).read_header()).size
+    if format == "bcow":
+        from bassline.initiator.formats.overlay.layout import read_header
+
+        return (await read_header(file)).size
+    return file.size
+
+
+def _new_custody(name: str) -> Custody:
+    """Machines that were cloned with their ID are still told apart by their host names."""
+    host = boot = ""
+    with suppress(OSError):
+        if machine := _MACHINE_ID.read_bytes().strip():
+            host = _digest(machine + socket.gethostname().encode())
+            boot = _digest(_BOOT_ID.read_bytes())
+    return Custody(secrets.token_bytes(16), host, boot, name)
+
+
+def _digest(secret: bytes) -> str:
+    return hashlib.sha256(b"bassline custody " + secret).hexdigest()[:16]

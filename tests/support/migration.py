@@ -1,0 +1,33 @@
+"""Migratable disks on the test's own event loop."""
+
+from contextlib import suppress
+
+from bassline.common.eager import detach
+from bassline.common.errors import InvalidError
+from bassline.initiator.disks.migration import open_migratable
+
+
+async def migratable(opener, source, *, force=False):
+    def open_stack(tenure, force):
+        return opener.open(source, force=force, tenure=tenure)
+
+    return await open_migratable(opener, source, open_stack, force=force)
+
+
+async def restless(opener, source):
+    """A disk that starts on standby, and whose volume another asks for back until it is closed."""
+
+    async def pester():
+        with suppress(InvalidError):  # it has been closed
+            while True:
+                async with rival.held():
+                    await rival._custodian._pause(0.001)
+
+    async def release():
+        await rival.close()
+        await pestering
+        await release_alone()
+
+    rival, device = await migratable(opener, source), await migratable(opener, source)
+    pestering, release_alone, device._release = detach(pester()), device._release, release
+    return device
