@@ -7,11 +7,11 @@ from bassline.common.errors import InvalidError
 from bassline.initiator.disks.migration import open_migratable
 
 
-async def migratable(opener, source, *, force=False):
+async def migratable(opener, source, **options):
     def open_stack(tenure, force):
         return opener.open(source, force=force, tenure=tenure)
 
-    return await open_migratable(opener, source, open_stack, force=force)
+    return await open_migratable(opener, source, open_stack, **options)
 
 
 async def restless(opener, source):

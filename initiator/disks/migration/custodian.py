@@ -30,6 +30,7 @@ from bassline.common.errors import (
     StorageError,
 )
 from bassline.common.wire.custody import Bid, Custody, Takes
+from bassline.initiator.disks.migration.marker import Marker
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.remote.tenure import Tenure
 from bassline.initiator.source import RemoteSource
@@ -47,7 +48,12 @@ _RETRY_SECONDS, _REFUSAL_SECONDS = 0.2, 1.0
 
 class Custodian:
     def __init__(
-        self, opener: Opener, source: RemoteSource, open_stack: OpenStack, custody: Custody
+        self,
+        opener: Opener,
+        source: RemoteSource,
+        open_stack: OpenStack,
+        custody: Custody,
+        marker: Marker,
     ) -> None:
         self.source = source
         self.stack: Device | None = None
@@ -59,7 +65,10 @@ class Custodian:
         self._opener, self._open_stack, self._custody = opener, open_stack, custody
         self._loop = asyncio.get_running_loop()
         self._wait_ms = round(opener.settings.keepalive_for(len(source.targets)) * 1000)
-        self._tenure = Tenure()
+        self._marker, self._tenure = marker, Tenure()
+        if marker.is_leftover:
+            self._tenure.in_custody = True
+            self._note_inheritance()
         self._users = self._handovers = 0
         self._recalled = self._moving = self._stopped = False
         self._on_recall = self._note_recall  # a connection keeps it only for as long as we do
@@ -69,15 +78,11 @@ class Custodian:
         self._news = Waiters()
         """Whoever waits for any other of these fields to change."""
 
-    async def start(self, *, force: bool) -> None:
+    async def start(self, *, force: bool) -> Device:
         """Takes the volume if it is free. A KeptError leaves this on standby."""
-        try:
-            await self._open(Bid(self._custody, Takes.CLOSED), force=force)
-        except BasslineError:
-            await self._settle()
-            raise
-        self.serving = self.stack
+        self.serving = stack = await self._open(Bid(self._custody, Takes.CLOSED), force=force)
         self._stir()
+        return stack
 
     async def enter(self) -> Device:
         """Gives the stack, which stays open until leave()."""
@@ -119,6 +124,7 @@ class Custodian:
         while self.stack is not None or self._moving:
             await (self._part(self.stack.abandon) if self.stack else self._news.wait())
         await self._settle()
+        self._marker.close(remove=not self._tenure.in_custody)
 
     def figures(self) -> Figures:
         if self.stack is not None:
@@ -145,7 +151,8 @@ class Custodian:
 
     def _note_recall(self) -> None:
         self._recalled = True
-        self._stir()
+        if self.serving is not None:
+            self._stir()
 
     def _stir(self) -> None:
         if self._moving:
@@ -195,19 +202,24 @@ class Custodian:
                 await self._pause(_LEAST_STAY_SECONDS)
                 return
 
-    async def _open(self, bid: Bid, *, force: bool = False) -> None:
+    async def _open(self, bid: Bid, *, force: bool = False) -> Device:
         self._recalled, tenure = False, self._new_tenure(bid)
         try:
             stack = await self._open_stack(tenure, force)
         finally:
-            if tenure.has_inherited:  # a killed export's changes are now ours to see through
-                self.changes_begun += 1
-                self.changes_ended += 1
+            if tenure.has_inherited:
+                self._note_inheritance()
         if not self._is_flushed:
             with suppress(BasslineError):
                 await self._flush(stack)
         # A snapshot opens the name again when it leads to a file that has not been in custody.
         self.stack, tenure.bid = stack, Bid(self._custody, Takes.ANY, self._wait_ms)
+        return stack
+
+    def _note_inheritance(self) -> None:
+        """A killed export may have left changes, which count as ours until a flush."""
+        self.changes_begun += 1
+        self.changes_ended += 1
 
     def _new_tenure(self, bid: Bid) -> Tenure:
         last, self._tenure = self._tenure, Tenure()

@@ -2,19 +2,19 @@
 
 import hashlib
 import logging
-import secrets
 import socket
 from contextlib import suppress
 from pathlib import Path
 
 from bassline.common.device import SimpleDevice
-from bassline.common.errors import InvalidError, KeptError
+from bassline.common.errors import BasslineError, InvalidError, KeptError
 from bassline.common.segments import Buffer
 from bassline.common.wire.custody import Custody
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import encode
 from bassline.initiator.disks.migration.custodian import Custodian, OpenStack
 from bassline.initiator.disks.migration.device import Migratable
+from bassline.initiator.disks.migration.marker import markers
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.volumes import describe
 from bassline.initiator.formats.suffixes import Format, format_of
@@ -47,23 +47,39 @@ async def open_migratable(
     format: Format | None = None,
     force: bool = False,
     read_only: bool = False,
+    folder: Path | None = None,
 ) -> Migratable:
-    """`open_stack(tenure, force)` opens the disk for writing, each time that it comes here."""
-    source = require_migratable(source, read_only=read_only)
-    custodian = Custodian(opener, source, open_stack, _new_custody(opener.settings.name))
-    try:
-        await custodian.start(force=force)
-    except KeptError as refusal:
-        volume = await describe(opener, source)
-        file = _Unleased(opener.session(*source.targets), source, volume.size)
-        size = await _disk_size(file, format_of(source, format))
-        if volume.writer is None:
-            log.warning("requests for %s will have to wait: %s", source, refusal)
-        else:
-            log.info("%s stays with %s until there is a request for it here", source, volume.writer)
-        return Migratable(custodian, size)
-    assert custodian.stack is not None
-    return Migratable(custodian, custodian.stack.size)
+    """`open_stack(tenure, force)` opens the disk for writing, each time that it comes here.
+
+    `folder` must be the one in which that looks for the rings of killed exports.
+    """
+    source, format = require_migratable(source, read_only=read_only), format_of(source, format)
+    candidates = markers(folder, source, format)
+    while True:
+        marker = next(candidates)
+        custody = Custody(marker.token, *_machine(), opener.settings.name)
+        custodian = Custodian(opener, source, open_stack, custody, marker)
+        try:
+            try:
+                return Migratable(custodian, (await custodian.start(force=force)).size)
+            except KeptError as refusal:
+                if not marker.is_leftover:
+                    return Migratable(custodian, await _stand_by(opener, source, format, refusal))
+        except BasslineError:
+            await custodian.stop()
+            raise
+        await custodian.stop()
+
+
+async def _stand_by(opener: Opener, source: RemoteSource, format: Format, why: KeptError) -> int:
+    """Gives the disk's size, and says where the volume is."""
+    volume = await describe(opener, source)
+    size = await _disk_size(_Unleased(opener.session(*source.targets), source, volume.size), format)
+    if volume.writer is None:
+        log.warning("requests for %s will have to wait: %s", source, why)
+    else:
+        log.info("%s stays with %s until there is a request for it here", source, volume.writer)
+    return size
 
 
 class _Unleased(SimpleDevice):
@@ -92,14 +108,14 @@ async def _disk_size(file: _Unleased, format: Format) -> int:
     return file.size
 
 
-def _new_custody(name: str) -> Custody:
-    """Machines that were cloned with their ID are still told apart by their host names."""
+def _machine() -> tuple[str, str]:
+    """Names for this machine and its boot. Clones with one ID differ by their host names."""
     host = boot = ""
     with suppress(OSError):
         if machine := _MACHINE_ID.read_bytes().strip():
             host = _digest(machine + socket.gethostname().encode())
             boot = _digest(_BOOT_ID.read_bytes())
-    return Custody(secrets.token_bytes(16), host, boot, name)
+    return host, boot
 
 
 def _digest(secret: bytes) -> str:

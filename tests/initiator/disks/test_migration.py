@@ -2,6 +2,7 @@
 
 import asyncio
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -26,11 +27,11 @@ from tests.support.migration import migratable
 TIMEOUT = 60
 
 
-async def start(rig, host, name="disk", *, force=False):
+async def start(rig, host, name="disk", **options):
     if name not in rig.pool.disks:
         rig.pool.add(name, OLD)
     opener = rig.initiator(name=host, timeout=TIMEOUT, keepalive=1)
-    return await migratable(opener, source(name, host), force=force)
+    return await migratable(opener, source(name, host), **options)
 
 
 async def pair(rig, name="disk"):
@@ -222,6 +223,20 @@ async def test_a_volume_that_is_held_stays_and_its_stack_can_be_found(rig):
 
 
 @simulated
+async def test_an_export_that_stopped_while_the_target_was_away_has_its_volume_back(rig, tmp_path):
+    a, b = [await start(rig, "a", folder=tmp_path) for _ in range(2)]
+    assert state(b) == "standby"
+    await b.close()
+    await rig.stop()
+    await a.close()
+    rig.start()
+    assert state(await start(rig, "elsewhere")) == "standby"
+    async with await start(rig, "a", folder=tmp_path) as again:
+        assert state(again) == "connected"
+    assert not list(tmp_path.iterdir())
+
+
+@simulated
 async def test_a_machine_that_has_booted_again_has_its_volume_back(rig, monkeypatch, tmp_path):
     for name in "_MACHINE_ID", "_BOOT_ID":
         (file := tmp_path / name).write_text("1")
@@ -239,13 +254,10 @@ async def test_a_machine_that_has_booted_again_has_its_volume_back(rig, monkeypa
 
 @simulated
 async def test_an_older_target_is_refused_before_anything_is_opened(rig, monkeypatch):
-    class Older:
-        Message = messages.Message
+    def encode(handover, **fields):
+        return messages.encode(**fields)
 
-        def encode(handover, **fields):
-            return messages.encode(**fields)
-
-    monkeypatch.setattr(login, "messages", Older)
+    monkeypatch.setattr(login, "messages", SimpleNamespace(Message=messages.Message, encode=encode))
     plain = await rig.open()
     with pytest.raises(UnsupportedError, match=r"too old.*upgrade it"):
         await start(rig, "a", force=True)
