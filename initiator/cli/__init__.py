@@ -11,6 +11,8 @@ from bassline.common.commandline import SETTINGS, run_command
 _COMMANDS = {
     "up": "up",
     "export": "export",
+    "serve": "serve",
+    "disk": "disk",
     "attach": "attach",
     "detach": "attach",
     "status": "status",

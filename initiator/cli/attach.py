@@ -13,6 +13,8 @@ from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import (
     FORMAT,
     cache_options,
+    check_disk_option,
+    disk_option,
     json_option,
     target_options,
     with_settings,
@@ -35,6 +37,7 @@ _FOR_AN_EXPORT = "format", "read_only", "force", *(field.name for field in field
 @click.argument("source", type=Parsed("source", parse_origin))
 @click.argument("device", type=_DEVICE, required=False)
 @click.option("--control", type=PATH, help="A running export's --control socket, to follow it.")
+@disk_option
 @click.option(
     "--sector-size", type=click.Choice([512, 1024, 2048, 4096]), default=512, show_default=True
 )
@@ -59,6 +62,7 @@ def attach(
     device: Disk | None,
     settings: Settings,
     control: Path | None,
+    disk: str | None,
     sector_size: int,
     restart_timeout: int,
     foreground: bool,
@@ -77,11 +81,15 @@ def attach(
       bassline attach bass://storage/web.img
       bassline attach ./disk.img /dev/nbd3 --read-only
       bassline attach /run/web.sock --control /run/web.control
+      bassline attach /run/host.sock --control /run/host.control --disk web
     """
+    check_disk_option(disk, control)
     export: Endpoint | list[str]
     if isinstance(source, Endpoint):
         _refuse_export_options()
-        export = source
+        if disk is not None and source.name not in ("", disk):
+            raise click.UsageError(f"{source} names another disk than --disk {disk}")
+        export = source = source._replace(name=disk or source.name)
     elif control is not None:
         raise click.UsageError(f"--control goes with a running export, and {source} is not one")
     else:

@@ -4,12 +4,13 @@ import asyncio
 import functools
 from collections.abc import Awaitable, Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import click
 import uvloop
 
-from bassline.common.commandline import PATH, SIZE, Parsed, options
+from bassline.common.commandline import PATH, SIZE, Command, Parsed, options
 from bassline.common.daemon import on_stop_signals
 from bassline.common.limits import FAILOVER_KEEPALIVE_SECONDS, KEEPALIVE_SECONDS
 from bassline.initiator.cache.policies import Policy
@@ -24,6 +25,9 @@ SOURCE = Parsed("source", parse_source)
 FORMAT = click.Choice(get_args(Format), case_sensitive=False)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+disk_option = click.option(
+    "--disk", metavar="NAME", help="Which disk, if --control is that of `bassline serve`."
+)
 
 target_options = options(
     click.option(
@@ -57,19 +61,53 @@ target_options = options(
     click.option("--digests/--no-digests", default=True, help="CRC32C on data.  [default: on]"),
 )
 
-cache_options = options(
+
+def cache_options_of(default_size: str) -> Callable[[Command], Command]:
+    return options(
+        click.option(
+            "--cache",
+            type=click.Choice(get_args(Policy), case_sensitive=False),
+            default=Settings.cache,
+            show_default=True,
+            help="When a write returns: in memory, on the disk, or at the target.",
+        ),
+        click.option(
+            "--cache-size",
+            type=SIZE,
+            default=default_size,
+            show_default=True,
+            help="Memory for the cache.",
+        ),
+        click.option(
+            "--legacy", is_flag=True, help="Move whole pages, as a baseline to compare with."
+        ),
+    )
+
+
+cache_options = cache_options_of("256M")
+
+opening_options = options(
+    click.option("--format", type=FORMAT, help="[default: by the name's suffix, or else raw]"),
+    click.option("--read-only", is_flag=True, help="Refuse writes, and share with other readers."),
+    click.option("--force", is_flag=True, help="Take the volume from its holder, which is fenced."),
     click.option(
-        "--cache",
-        type=click.Choice(get_args(Policy), case_sensitive=False),
-        default=Settings.cache,
-        show_default=True,
-        help="When a write returns: in memory, on the disk, or at the target.",
+        "--migratable",
+        is_flag=True,
+        help="Share it with other such exports: it goes to whichever has a request.",
     ),
-    click.option(
-        "--cache-size", type=SIZE, default="256M", show_default=True, help="Memory for the cache."
-    ),
-    click.option("--legacy", is_flag=True, help="Move whole pages, as a baseline to compare with."),
 )
+
+limit_options = options(
+    click.option(
+        "--iops", type=click.IntRange(0), metavar="N", help="Requests a second; 0 for no limit."
+    ),
+    click.option("--bandwidth", type=SIZE, help="Bytes a second; 0 for no limit."),
+)
+
+
+def check_disk_option(disk: str | None, control: Path | None) -> None:
+    if disk is not None and control is None:
+        raise click.UsageError("--disk goes with --control SOCKET")
 
 
 def with_settings(**fixed: Any) -> Callable[[Callable[..., T]], Callable[..., T]]:

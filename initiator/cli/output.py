@@ -2,12 +2,14 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import click
 
 from bassline.common.errors import one_line
+from bassline.common.sizes import format_size
 
 
 def print_json(value: object) -> None:
@@ -34,6 +36,13 @@ def table(rows: Sequence[Sequence[object]], align: str = "") -> str:
         f"{side}{width}" for side, width in zip(align.ljust(len(widths), "<"), widths, strict=True)
     ]
     return "\n".join("  ".join(map(format, row, specs)).rstrip() for row in cells)
+
+
+def describe_limits(disk: Mapping[str, Any]) -> str:
+    limits = [f"{disk['iops']:,} IOPS"] if disk["iops"] else []
+    if disk["bandwidth"]:
+        limits.append(f"{format_size(disk['bandwidth'])}/s")
+    return ", ".join(limits) or "none"
 
 
 @contextmanager

@@ -11,28 +11,30 @@ import click
 
 from bassline.common.commandline import PATH
 from bassline.common.sizes import format_size
-from bassline.initiator.cli.options import json_option
-from bassline.initiator.cli.output import print_json, table
+from bassline.initiator.cli.options import disk_option, json_option
+from bassline.initiator.cli.output import describe_limits, print_json, table
 from bassline.initiator.host.control import ask_export
 
 _PATIENCE_SECONDS = 10
 
 
 @click.command()
-@click.option("--control", type=PATH, required=True, help="The export's control socket.")
+@click.option("--control", type=PATH, required=True, help="The daemon's control socket.")
+@disk_option
 @click.option("--watch", is_flag=True, help="Again every second; with --json, an object a line.")
 @json_option
-def status(control: Path, watch: bool, as_json: bool) -> None:
-    """Show what a running export is doing.
+def status(control: Path, disk: str | None, watch: bool, as_json: bool) -> None:
+    """Show what a running export is doing, or each disk of `bassline serve`.
 
     \b
     Examples:
       bassline status --control /run/web.control --watch
       bassline status --control /run/web.control --json
+      bassline status --control /run/host.control --disk web
     """
 
     def look() -> Any:
-        return ask_export(control, "status", patience=_PATIENCE_SECONDS)
+        return ask_export(control, "status", patience=_PATIENCE_SECONDS, disk=disk)
 
     if not watch:
         if as_json:
@@ -50,11 +52,54 @@ def status(control: Path, watch: bool, as_json: bool) -> None:
 
 
 def _render(facts: dict[str, Any]) -> str:
+    if "disks" in facts:
+        return _render_host(facts)
+    if facts["state"] == "opening":
+        rows = [(key, facts[key] or "-") for key in ("source", "state", "problem", "clients")]
+        return table(rows)
+    return _render_disk(facts)
+
+
+def _render_host(facts: dict[str, Any]) -> str:
+    disks = facts["disks"]
+    heading = "DISK", "STATE", "SIZE", "CLIENTS", "READS/S", "WRITES/S", "FLUSHES/S", "p99"
+    rows = [(*heading, "HITS", "NOT DURABLE", "ERRORS", "LIMITS"), *map(_disk_row, disks)]
+    count = "1 disk" if len(disks) == 1 else f"{len(disks)} disks"
+    rate = sum(op["iops"] for disk in disks for op in disk.get("recent", {}).values())
+    cache = f"{facts['cache']}, {format_size(facts['cache_size'])}"
+    parts = [
+        f"{count}; {rate:,.0f} requests/s in the last 5 s; cache: {cache}",
+        table(rows, "<<>>>>>>>>>"),
+    ]
+    if problems := [(f"{disk['name']}:", disk["problem"]) for disk in disks if disk["problem"]]:
+        parts.append(table(problems))
+    return "\n\n".join(parts)
+
+
+def _disk_row(disk: dict[str, Any]) -> tuple[object, ...]:
+    """Its p99 is that of reads, writes or flushes, whichever is the worst."""
+    if disk["state"] == "opening":
+        return disk["name"], disk["state"], "-", disk["clients"], *"-" * 7, describe_limits(disk)
+    recent = [disk["recent"][op] for op in ("read", "write", "flush")]
+    return (
+        *(disk["name"], disk["state"], format_size(disk["size"]), disk["clients"]),
+        *(f"{op['iops']:,.0f}" for op in recent),
+        _duration(max((op["p99_us"] for op in recent if op["requests"]), default=None)),
+        "-" if disk["hit_rate"] is None else f"{disk['hit_rate']:.0%}",
+        format_size(disk["dirty_bytes"] + disk["unflushed_bytes"]),
+        disk["errors"],
+        describe_limits(disk),
+    )
+
+
+def _render_disk(facts: dict[str, Any]) -> str:
     def size(key: str) -> str:
         return format_size(facts[key])
 
     written, hit_rate = facts["written_bytes"], facts["hit_rate"]
     share = f" ({facts['wire_sent_bytes'] / written:.1%} of that)" if written else ""
+    if "name" in facts:  # one of many, whose bytes share the wire
+        share = " by all disks of that target"
     access = "read-only" if facts["read_only"] else "read-write"
     overview = [
         ("source", f"{facts['source']}, {size('size')}, {access}"),
@@ -68,6 +113,12 @@ def _render(facts: dict[str, Any]) -> str:
     ]
     if target := facts.get("target"):
         overview.insert(2, ("target", f"{target}; failovers: {facts['failovers']}"))
+    if "handovers" in facts:
+        overview.append(("handovers", str(facts["handovers"])))
+    if "name" in facts:
+        overview.append(("limits", describe_limits(facts)))
+    if problem := facts.get("problem"):
+        overview.append(("problem", problem))
     if pending := facts.get("pending_copies"):
         overview.append(("pending copies", f"{pending:,} blocks"))
     requests: list[tuple[str, ...]] = [("", "REQUESTS", "IOPS", "p50", "p90", "p99", "p99.9")]

@@ -10,11 +10,11 @@ from bassline.common.address import Address
 from bassline.common.commandline import PATH, SIZE, Parsed
 from bassline.common.daemon import tune_process
 from bassline.common.names import check_volume_name
-from bassline.initiator.cli.export import endpoint_options
 from bassline.initiator.cli.options import cache_options, with_settings
 from bassline.initiator.cli.output import say
+from bassline.initiator.cli.serving import choose_ring, endpoint_options, ring_options
 from bassline.initiator.disks.settings import Settings
-from bassline.initiator.host.daemon import nbd_uri
+from bassline.initiator.host.sockets import nbd_uri
 from bassline.initiator.host.up import Started, run_up
 
 
@@ -26,6 +26,7 @@ from bassline.initiator.host.up import Started, run_up
 @click.option("--size", type=SIZE, default="10G", show_default=True, help="For a new volume.")
 @endpoint_options
 @cache_options
+@ring_options
 @with_settings()
 def up(
     folder: Path,
@@ -35,6 +36,8 @@ def up(
     socket: Path | None,
     listen: Address | None,
     control: Path | None,
+    ring_dir: Path | None,
+    no_ring: bool,
 ) -> None:
     """Start a target, a volume and its export, in one step.
 
@@ -50,8 +53,9 @@ def up(
         raise click.UsageError("give either --socket PATH or --listen HOST:PORT")
     if listen is not None and not listen.is_loopback():
         raise click.UsageError("it listens on loopback only; use `bassline export` to go beyond")
+    ring = choose_ring(ring_dir, no_ring)
     tune_process(polling=True)
-    uvloop.run(run_up(folder, volume, size, settings, socket or listen, control, _announce))
+    uvloop.run(run_up(folder, volume, size, settings, ring, socket or listen, control, _announce))
 
 
 def _announce(started: Started) -> None:

@@ -10,6 +10,8 @@ from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import (
     FORMAT,
     SOURCE,
+    check_disk_option,
+    disk_option,
     json_option,
     run,
     target_options,
@@ -115,6 +117,7 @@ def info(source: Source, as_json: bool, settings: Settings) -> None:
 @click.argument("size", type=SIZE)
 @_format_option
 @click.option("--control", type=PATH, help="Grow the running export that has this control socket.")
+@disk_option
 @click.option("--shrink", is_flag=True, help="Allow a smaller size, which cuts the end off.")
 @json_option
 @target_options
@@ -124,6 +127,7 @@ def resize(
     size: int,
     format: Format | None,
     control: Path | None,
+    disk: str | None,
     shrink: bool,
     as_json: bool,
     settings: Settings,
@@ -134,9 +138,11 @@ def resize(
     Examples:
       bassline volume resize bass://storage/web.img 40G
       bassline volume resize --control /run/web.control 40G
+      bassline volume resize --control /run/host.control --disk web 40G
     """
     if len(source) + (control is not None) != 1:
         raise click.UsageError("give either SOURCE SIZE or --control SOCKET SIZE")
+    check_disk_option(disk, control)
     if shrink and control is not None:
         raise click.UsageError("a running export can only grow; stop it and give its SOURCE")
 
@@ -147,7 +153,7 @@ def resize(
     if control is None:
         run(settings, lambda opener: detach(resize_offline(opener)))
     else:
-        ask_export(control, "resize", size=size)
+        ask_export(control, "resize", disk=disk, size=size)
     report(f"resized to {format_size(size)}", as_json, size=size)
 
 

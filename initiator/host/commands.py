@@ -1,4 +1,4 @@
-"""What an export can be asked through its control socket.
+"""What a disk that is open can be asked through the control socket.
 
 Commands that change the disk's shape run one at a time, and each to a point where it can stop.
 """
@@ -7,19 +7,26 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import (
+    AbstractAsyncContextManager,
+    aclosing,
+    asynccontextmanager,
+    nullcontext,
+    suppress,
+)
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from bassline.common.device import Device
 from bassline.common.eager import Job, detach
 from bassline.common.errors import BasslineError, BusyError, InvalidError, UnsupportedError
 from bassline.common.sizes import format_size
 from bassline.common.wire.messages import Message
-from bassline.initiator.cache.policies import WriteThrough
+from bassline.initiator.disks.migration import Migratable
+from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.formats.work import Work
-from bassline.initiator.host.control import Handler, Replies
+from bassline.initiator.host.control import Replies
 from bassline.initiator.host.state import StateFeed
-from bassline.initiator.host.status import Monitor
 
 if TYPE_CHECKING:
     from bassline.initiator.formats.qcow2.chain import Chain
@@ -32,21 +39,11 @@ _PROGRESS_SECONDS = 0.25
 
 
 class Commands:
-    def __init__(self, monitor: Monitor, feed: StateFeed, patience: float) -> None:
-        self._monitor, self._feed, self._patience = monitor, feed, patience
-        self._device = monitor.server.device
+    def __init__(self, device: Device, format: Format, feed: StateFeed, patience: float) -> None:
+        self._device, self._format, self._feed, self._patience = device, format, feed, patience
         self._resizing = asyncio.Lock()
         self._running: tuple[str, Work, asyncio.Future[Any]] | None = None
         self._stopping = False
-        self.handlers: dict[str, Handler] = {
-            "status": self._status,
-            "resize": self._resize,
-            "snapshot": self._snapshot,
-        }
-        self.feeds: dict[str, Callable[[Message], Replies]] = {
-            "watch": lambda _: feed.watch(),
-            "merge": self._merge,
-        }
 
     async def stop(self) -> None:
         """Returns when nothing that changes the disk is running, or will be."""
@@ -72,59 +69,85 @@ class Commands:
         self._running = title, work, outcome
         return work, outcome
 
-    def _chain(self) -> Chain:
-        from bassline.initiator.formats.qcow2.chain import Chain
-
-        device = self._device.lower if isinstance(self._device, WriteThrough) else self._device
-        if not isinstance(device, Chain):
+    def _require_chain(self) -> None:
+        """Before the work begins, so that a mistake fetches no migratable volume."""
+        if self._format != "qcow2":
             raise UnsupportedError(
-                f"{device.name} is not exported as qcow2; "
+                f"{self._device.name} is not exported as qcow2; "
                 "put an image over it with `bassline image create --backing`, and export that"
             )
-        return device
 
-    async def _status(self, request: Message) -> Mapping[str, object]:
-        return self._monitor.report()
+    def _held(self) -> AbstractAsyncContextManager[None]:
+        """Inside it, a migratable volume is here."""
+        migratable = self._device.find(Migratable)
+        return nullcontext() if migratable is None else migratable.held()
 
-    async def _resize(self, request: Message) -> Mapping[str, object]:
+    @asynccontextmanager
+    async def _chain(self) -> AsyncIterator[Chain]:
+        from bassline.initiator.formats.qcow2.chain import Chain
+
+        async with self._held():
+            chain = self._device.find(Chain)
+            assert chain is not None
+            yield chain
+
+    async def watch(self) -> Replies:
+        """It ends with the disk, which may be removed from a daemon that goes on."""
+        async with aclosing(self._feed.watch()) as states:
+            async for state in states:
+                if self._device.closed:
+                    return
+                yield state
+
+    async def resize(self, request: Message) -> Mapping[str, object]:
         device = self._device
+        size = request.need("size", int)
+
+        async def job(_: Work) -> None:
+            async with self._held():  # it may have grown while it was elsewhere
+                if size < device.size:
+                    now = format_size(device.size)
+                    raise InvalidError(f"a live export can only grow from {now}")
+                await device.resize(size)
+
         async with self._resizing:
-            if (size := request.need("size", int)) < device.size:
-                raise InvalidError(f"a live export can only grow from {format_size(device.size)}")
-            await asyncio.shield(self._begin("resize", lambda _: device.resize(size))[1])
+            await asyncio.shield(self._begin("resize", job)[1])
         log.info("%s now has %s", device.name, format_size(device.size))
         return {"size": device.size}
 
-    async def _snapshot(self, request: Message) -> Mapping[str, object]:
+    async def snapshot(self, request: Message) -> Mapping[str, object]:
         from bassline.initiator.formats.qcow2.snapshot import take_snapshot
 
-        chain, name = self._chain(), request.need("name", str)
+        self._require_chain()
+        name = request.need("name", str)
 
         async def job(work: Work) -> Mapping[str, object]:
-            with self._feed.changing_files():
-                taken = await take_snapshot(chain, name, patience=self._patience, progress=work)
+            async with self._chain() as chain:
+                with self._feed.changing_files():
+                    taken = await take_snapshot(chain, name, patience=self._patience, progress=work)
             log.info("%s has the snapshot %s", chain.name, taken.snapshot)
             return taken._asdict()
 
         return await asyncio.shield(self._begin("snapshot", job)[1])
 
-    async def _merge(self, request: Message) -> Replies:
+    async def merge(self, request: Message) -> Replies:
         from bassline.initiator.formats.qcow2.merge import Order, merge
 
-        chain = self._chain()
+        self._require_chain()
         order = Order(
             request.get("base", str), request.get("into", str), bool(request.get("delete", bool))
         )
 
         async def job(work: Work) -> Mapping[str, object]:
-            merged = await merge(chain, order, patience=self._patience, progress=work)
+            async with self._chain() as chain:
+                merged = await merge(chain, order, patience=self._patience, progress=work)
             log.info("merged %d layers into %s", len(merged.unneeded), merged.into)
             return merged._asdict()
 
         work, outcome = self._begin("merge", job)
         try:
             while not outcome.done():
-                yield {"done": work.done, "total": work.total or chain.size}
+                yield {"done": work.done, "total": work.total or self._device.size}
                 await asyncio.wait([outcome], timeout=_PROGRESS_SECONDS)
             yield outcome.result()
         finally:

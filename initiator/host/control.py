@@ -53,7 +53,8 @@ async def serve_control(
             writer.close()
 
     with trying_to("listen on the control socket"):
-        return await asyncio.start_unix_server(converse, sock=listener)
+        # From Python 3.13, start_unix_server() would unlink a socket that may be systemd's.
+        return await asyncio.start_server(converse, sock=listener, backlog=socket.SOMAXCONN)
 
 
 def ask_export(

@@ -1,4 +1,4 @@
-"""What an export says about itself."""
+"""What a disk says about itself."""
 
 import asyncio
 from collections import deque
@@ -25,20 +25,18 @@ _ZEROS = dict.fromkeys(
     ),
     0,
 )
+_EMPTY = Histogram()
 
 
 class Monitor:
-    """Copies the histograms once a second, so that it can tell the recent from the total."""
+    """It needs sample() once a second, to tell the recent from the total."""
 
     def __init__(self, server: NbdServer, settings: Settings) -> None:
         self.server, self._settings = server, settings
         self._loop = asyncio.get_running_loop()
         self._started = self._loop.time()
         self._samples: deque[tuple[float, dict[str, Histogram]]] = deque(maxlen=_RECENT_SECONDS + 1)
-        self._sample()
-
-    def stop(self) -> None:
-        self._timer.cancel()
+        self._samples.append((self._started, dict.fromkeys(self.histograms(), _EMPTY)))
 
     def histograms(self) -> dict[str, Histogram]:
         activity = self.server.activity
@@ -61,32 +59,46 @@ class Monitor:
             **device.figures(),
         }
 
-    def report(self) -> dict[str, object]:
+    def brief(self) -> dict[str, object]:
+        """The part of report() that is cheap enough to take from every disk each second."""
         figures, now = self.figures(), self._loop.time()
         hits, misses = int(figures["cache_hits"]), int(figures["cache_misses"])
         then, earlier = self._samples[0]
-        total = self.histograms()
+        recent = {
+            op: _EMPTY if total.total_ns == earlier[op].total_ns else total.since(earlier[op])
+            for op, total in self.histograms().items()
+        }
+        return {
+            "target": None,
+            **figures,
+            "hit_rate": hits / (hits + misses) if hits + misses else None,
+            "recent": {op: _summary(histogram, now - then) for op, histogram in recent.items()},
+        }
+
+    def report(self) -> dict[str, object]:
+        uptime = self._loop.time() - self._started
         return {
             "source": self.server.device.name,
             "read_only": self.server.device.read_only,
             "cache": self._settings.cache,
             "cache_size": self._settings.cache_size,
-            "uptime_seconds": round(now - self._started, 3),
-            "target": None,
-            **figures,
-            "hit_rate": hits / (hits + misses) if hits + misses else None,
-            "recent": {op: _summary(total[op].since(earlier[op]), now - then) for op in total},
-            "total": {op: _summary(total[op], now - self._started) for op in total},
+            "uptime_seconds": round(uptime, 3),
+            **self.brief(),
+            "total": {op: _summary(total, uptime) for op, total in self.histograms().items()},
         }
 
-    def _sample(self) -> None:
-        copies = {op: histogram.copy() for op, histogram in self.histograms().items()}
+    def sample(self) -> None:
+        """Copies only the histograms that have changed, so an idle disk costs next to nothing."""
+        last = self._samples[-1][1]
+        copies = {
+            op: last[op] if histogram.total_ns == last[op].total_ns else histogram.copy()
+            for op, histogram in self.histograms().items()
+        }
         self._samples.append((self._loop.time(), copies))
-        self._timer = self._loop.call_later(1, self._sample)
 
 
 def _summary(histogram: Histogram, seconds: float) -> dict[str, float | None]:
-    count = histogram.count
+    count = histogram.count if histogram.total_ns else 0
     return {
         "requests": count,
         "iops": round(count / max(seconds, 0.001), 1),

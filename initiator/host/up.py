@@ -14,7 +14,8 @@ from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.disks.volumes import create, list_volumes
 from bassline.initiator.formats.suffixes import format_of
-from bassline.initiator.host.daemon import Export, run_export
+from bassline.initiator.host.daemon import Daemon, run_export
+from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.source import RemoteSource
 
 _DEFAULT_VOLUME = "disk.img"
@@ -32,6 +33,7 @@ async def run_up(
     volume: str | None,
     size: int,
     settings: Settings,
+    ring: Path | bool,
     endpoint: Path | Address | None,
     control: Path | None,
     on_ready: Callable[[Started], None],
@@ -53,8 +55,9 @@ async def run_up(
             await create(opener, source, size)
         await run_export(
             opener,
-            Export(source=source, endpoint=endpoint or sockets / "nbd.sock", control=control),
-            lambda bound: on_ready(Started(name, folder / name, bound, control)),
+            Daemon(endpoint=endpoint or sockets / "nbd.sock", control=control, ring=ring),
+            DiskSpec(name=name, source=source),
+            on_ready=lambda bound: on_ready(Started(name, folder / name, bound, control)),
         )
 
 

@@ -20,6 +20,7 @@ with atheris.instrument_imports(include=["bassline"]):
     from tests.support import rawnbd
     from tests.support.feeding import feed, parse_all
     from tests.support.memory import MemoryDevice
+    from tests.support.offering import offering
 
 ACTIVITY, LOOP = Activity(), asyncio.new_event_loop()
 
@@ -48,11 +49,11 @@ def check(data):
     source = atheris.FuzzedDataProvider(data)
     number, step = source.ConsumeIntInRange, source.ConsumeIntInRange(1, 40)
     device = MemoryDevice(2048, read_only=source.ConsumeBool())
-    for parse in (Handshake(device, b"disk").advance, protocol.decode_request):
+    for parse in (Handshake(offering(device)).advance, protocol.decode_request):
         with suppress(ProtocolError):
             parse_all(parse, data, step)
 
-    handshake = Handshake(device, b"disk", tls=source.ConsumeBool())
+    handshake = Handshake(offering(device), tls=source.ConsumeBool())
     options = [(number(2, 11), source.ConsumeBytes(number(0, 40))) for _ in range(number(0, 4))]
     stream = rawnbd.HELLO + b"".join(rawnbd.option(*option) for option in options)
     answers, _ = parse_all(handshake.advance, stream, step)

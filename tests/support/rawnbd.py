@@ -92,11 +92,11 @@ class RawClient:
         self.socket = context.wrap_socket(self.socket, server_hostname="localhost")
         return self
 
-    def go(self, *, structured=False):
+    def go(self, name=b"", *, structured=False):
         if structured:
             assert self.negotiate(STRUCTURED_REPLY) == [(ACK, b"")]
-            self.negotiate(SET_META_CONTEXT, queries(b"base:allocation"))
-        assert self.negotiate(GO, export())[-1] == (ACK, b"")
+            self.negotiate(SET_META_CONTEXT, queries(b"base:allocation", name=name))
+        assert self.negotiate(GO, export(name))[-1] == (ACK, b"")
         return self
 
     def pack(self, command, offset=0, length=0, flags=0):

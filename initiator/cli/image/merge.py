@@ -7,7 +7,14 @@ import click
 from bassline.common.commandline import PATH
 from bassline.common.errors import BasslineError
 from bassline.initiator.cli.image.reshape import reshape
-from bassline.initiator.cli.options import SOURCE, json_option, target_options, with_settings
+from bassline.initiator.cli.options import (
+    SOURCE,
+    check_disk_option,
+    disk_option,
+    json_option,
+    target_options,
+    with_settings,
+)
 from bassline.initiator.cli.output import print_json, progress_bar, say
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.formats.qcow2 import merge as merging
@@ -18,6 +25,7 @@ from bassline.initiator.source import Source
 @click.command()
 @click.argument("source", type=SOURCE, required=False)
 @click.option("--control", type=PATH, help="Ask the running export that has this control socket.")
+@disk_option
 @click.option("--base", metavar="LAYER", help="Keep this layer and those below.  [default: none]")
 @click.option("--into", metavar="LAYER", help="The layer that gets the data.  [default: the top]")
 @click.option("--delete", is_flag=True, help="Delete the merged layers. No image may need them.")
@@ -27,6 +35,7 @@ from bassline.initiator.source import Source
 def merge(
     source: Source | None,
     control: Path | None,
+    disk: str | None,
     base: str | None,
     into: str | None,
     delete: bool,
@@ -42,10 +51,11 @@ def merge(
       bassline image merge bass://storage/web.qcow2 --base debian.qcow2
       bassline image merge --control /run/web.control --base jan.qcow2 --into jun.qcow2 --delete
     """
+    check_disk_option(disk, control)
     order = merging.Order(base, into, delete)
     with progress_bar("merging") as progress:
         if control is not None and source is None:
-            reply = ask_export(control, "merge", progress=progress, **order._asdict())
+            reply = ask_export(control, "merge", progress=progress, disk=disk, **order._asdict())
             merged = merging.Merged(*(reply[key] for key in merging.Merged._fields))
         elif source is not None and control is None:
             merged = reshape(

@@ -6,7 +6,13 @@ import click
 
 from bassline.common.commandline import PATH
 from bassline.initiator.cli.image.reshape import reshape
-from bassline.initiator.cli.options import json_option, target_options, with_settings
+from bassline.initiator.cli.options import (
+    check_disk_option,
+    disk_option,
+    json_option,
+    target_options,
+    with_settings,
+)
 from bassline.initiator.cli.output import progress_bar, report
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.formats.qcow2.snapshot import take_snapshot
@@ -18,11 +24,17 @@ from bassline.initiator.source import parse_source
 @click.argument("source", nargs=-1, metavar="[SOURCE]")
 @click.argument("file", metavar="NAME")
 @click.option("--control", type=PATH, help="Ask the running export that has this control socket.")
+@disk_option
 @json_option
 @target_options
 @with_settings()
 def snapshot(
-    source: tuple[str, ...], file: str, control: Path | None, as_json: bool, settings: Settings
+    source: tuple[str, ...],
+    file: str,
+    control: Path | None,
+    disk: str | None,
+    as_json: bool,
+    settings: Settings,
 ) -> None:
     """Freeze what an image holds now as the layer NAME, in the same folder.
 
@@ -32,11 +44,13 @@ def snapshot(
     Examples:
       bassline image snapshot bass://storage/web.qcow2 web-monday.qcow2
       bassline image snapshot --control /run/web.control web-tuesday.qcow2
+      bassline image snapshot --control /run/host.control --disk web web-wednesday.qcow2
     """
     if len(source) + (control is not None) != 1:
         raise click.UsageError("give either SOURCE NAME or --control SOCKET NAME")
+    check_disk_option(disk, control)
     if control is not None:
-        facts = ask_export(control, "snapshot", name=file)
+        facts = ask_export(control, "snapshot", disk=disk, name=file)
     else:
         with progress_bar("indexing") as progress:
             facts = reshape(

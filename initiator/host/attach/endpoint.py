@@ -13,8 +13,8 @@ from bassline.common.errors import InvalidError, LinkError, ProtocolError, reaso
 from bassline.common.limits import LOGIN_SECONDS, NBD_MAX_OPTION
 from bassline.common.wire import messages
 from bassline.common.wire.messages import Message
-from bassline.initiator.host.daemon import NBD_PORT, nbd_uri
 from bassline.initiator.host.nbd import protocol as nbd
+from bassline.initiator.host.sockets import NBD_PORT, nbd_uri
 from bassline.initiator.host.state import ExportState
 from bassline.initiator.source import Source, parse_source
 
@@ -30,7 +30,7 @@ class Endpoint(NamedTuple):
     name: str = ""
 
     def __str__(self) -> str:
-        return nbd_uri(self.where)
+        return nbd_uri(self.where, self.name)
 
     def is_served_at(self, uri: str) -> bool:
         ours, theirs = self.where, _parse_uri(uri).where
@@ -128,14 +128,17 @@ def _shake_hands(connection: socket.socket, endpoint: Endpoint) -> Terms:
 
 
 class Watch:
-    """One export's `latest` state. Once it has `ended`, that is the export's last word."""
+    """One export's `latest` state. Once it has `ended`, that is the export's last word.
 
-    def __init__(self, control: Path) -> None:
+    `disk` is the NBD name, which says which disk of `bassline serve` is meant.
+    """
+
+    def __init__(self, control: Path, disk: str = "") -> None:
         self.ended, self._unread = False, b""
         try:
             with ExitStack() as on_failure:
                 self._channel = on_failure.enter_context(_dial(control))
-                self._channel.sendall(messages.encode(command="watch") + b"\n")
+                self._channel.sendall(messages.encode(command="watch", disk=disk) + b"\n")
                 while not self._receive():
                     if self.ended:
                         raise ConnectionResetError("it hung up")
@@ -166,5 +169,7 @@ class Watch:
         self.ended = not (more := self._channel.recv(65536))
         *lines, self._unread = (self._unread + more).split(b"\n")
         if lines:
-            self.latest = ExportState.read(Message.decode(lines[-1]))
+            if (refusal := (news := Message.decode(lines[-1])).get("error", str)) is not None:
+                raise LinkError(refusal)
+            self.latest = ExportState.read(news)
         return bool(lines)

@@ -14,7 +14,6 @@ import ssl
 from contextlib import suppress
 from typing import Protocol
 
-from bassline.common.device import Device
 from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError, ProtocolError
 from bassline.common.limits import (
@@ -33,7 +32,7 @@ from bassline.common.stream import Stream
 from bassline.initiator.host.nbd import liveness
 from bassline.initiator.host.nbd import protocol as nbd
 from bassline.initiator.host.nbd.commands import REQUEST_COST, Activity, Commands, cost_of
-from bassline.initiator.host.nbd.handshake import Handshake, Step
+from bassline.initiator.host.nbd.handshake import Export, Exports, Handshake, Step
 from bassline.initiator.host.nbd.memory import SharedMemory
 from bassline.initiator.host.nbd.ordering import Lane, Ordering
 
@@ -43,12 +42,9 @@ _SOCKET_BUFFER = 2 * MIB
 _SO_SNDBUFFORCE = 32
 
 
-class Server(Protocol):
+class Server(Export, Protocol):
     """What an export's connections share."""
 
-    device: Device
-    name: bytes
-    tls: ssl.SSLContext | None
     activity: Activity
     connections: set["Connection"]
     memory: SharedMemory
@@ -59,11 +55,25 @@ class Server(Protocol):
     async def wait_for_memory(self, share: int) -> None: ...
 
 
+class Entrance(Exports[Server], Protocol):
+    """The socket that a connection has come in by."""
+
+    tls: ssl.SSLContext | None
+    undecided: set["Connection"]
+
+    def admit(self, connection: "Connection") -> None: ...
+
+
 class Connection(Stream):
-    def __init__(self, server: Server) -> None:
+    _server: Server
+    _lane: Lane
+    """These two only once it has joined an export."""
+
+    def __init__(self, entrance: Entrance) -> None:
         super().__init__()
-        self._server = server
-        self._handshake = Handshake(server.device, server.name, tls=server.tls is not None)
+        self._entrance = entrance
+        self._handshake = Handshake(entrance, tls=entrance.tls is not None)
+        self._joined = self._awaiting_disk = False
         self._commands: Commands | None = None
         self._on_hold = self.leaving = self._hung_up = False
         # The request whose header has been read: its share of memory, and the payload to drop.
@@ -71,23 +81,46 @@ class Connection(Stream):
         self._share = self._unskipped = 0
         self._allowance, self._depth = NBD_ALLOWANCE, NBD_MAX_REQUESTS
         self._unsent_shares = 0
-        self._lane = Lane(server.ordering, self)
-        self.on_read, self._idle = self._lane.received, Waiters()
+        self._idle = Waiters()
         self._moved_at_last_look: int | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._socket: socket.socket = transport.get_extra_info("socket")
+        self._limit_handshake()
+        self._entrance.admit(self)
+        self.send(nbd.GREETING)
+
+    def _limit_handshake(self) -> None:
         overdue = ProtocolError(f"the handshake took more than {LOGIN_SECONDS:g} s")
         self._timer = self.loop.call_later(LOGIN_SECONDS, self.abort, overdue)
-        if self._server.admit(self):
-            self._lane.join()
-            if len(self._server.connections) > NBD_ROOMY_CONNECTIONS:
-                self._allowance, self._depth = NBD_CROWDED_ALLOWANCE, NBD_CROWDED_REQUESTS
-                self.economise(NBD_CROWDED_ALLOWANCE)
-            else:
-                self._widen_socket()
-            self.send(nbd.GREETING)
+
+    def join(self, server: Server) -> bool:
+        """Trades the place that it has for one at this export. If there is none, it is dropped."""
+        if self._joined and server is self._server:
+            return True
+        self._give_up_place()
+        if not server.admit(self):
+            return False
+        self._server, self._lane, self._joined = server, Lane(server.ordering, self), True
+        self._lane.join()
+        self.on_read = self._lane.received
+        if pipelined := len(self.inbox):
+            self._lane.received(pipelined)
+        if len(server.connections) <= NBD_ROOMY_CONNECTIONS:
+            self._widen_socket()
+            return True
+        self._allowance, self._depth = NBD_CROWDED_ALLOWANCE, NBD_CROWDED_REQUESTS
+        if not pipelined:
+            self.economise(NBD_CROWDED_ALLOWANCE)
+        return True
+
+    def resume_handshake(self) -> None:
+        """The export has opened."""
+        if self._awaiting_disk and self.failure is None:
+            self._awaiting_disk = False
+            self._limit_handshake()
+            self.proceed()
 
     def _widen_socket(self) -> None:
         """A Unix socket, unlike TCP, never grows its buffer, and takes a large reply in sips."""
@@ -119,6 +152,8 @@ class Connection(Stream):
         while (commands := self._commands) is None:
             if self._on_hold or self.congested or self.failure is not None:
                 return False
+            if self._awaiting_disk:
+                return not len(self.inbox)  # it reads on, to notice a client that gives up
             if (answer := self._handshake.advance(self.inbox)) is None:
                 return True
             self.send(answer[0])
@@ -149,9 +184,12 @@ class Connection(Stream):
         elif step is Step.START_TLS:
             if len(self.inbox):  # it would pass for having come through TLS
                 raise ProtocolError("the client sent more before TLS had started")
-            assert self._server.tls is not None
-            self.start_tls(self._server.tls)
-        elif step is Step.TRANSMIT:
+            assert self._entrance.tls is not None
+            self.start_tls(self._entrance.tls)
+        elif step is Step.WAIT and self.join(self._handshake.export):
+            self._timer.cancel()
+            self._awaiting_disk = True
+        elif step is Step.TRANSMIT and self.join(self._handshake.export):
             self._timer.cancel()
             if self._socket.family != socket.AF_UNIX:
                 self._watch(liveness.KeepAlive(self._socket))
@@ -267,15 +305,18 @@ class Connection(Stream):
             self._give_up_place()
 
     def _give_up_place(self) -> None:
-        self._server.connections.discard(self)
-        self._lane.leave()
+        self._entrance.undecided.discard(self)
+        if self._joined:
+            self._server.connections.discard(self)
+            self._lane.leave()
 
     def ended(self, failure: LinkError) -> None:
         if isinstance(failure, ProtocolError):
             log.warning("dropped %s: %s", self.peer, failure)
         self._timer.cancel()
         self._unsent_shares, self._share = self._unsent_shares + self._share, 0
-        self._return_shares()
+        if self._joined:
+            self._return_shares()
         if self._hung_up:
             self._give_up_place()
         else:

@@ -3,9 +3,10 @@
 import struct
 from collections.abc import Iterator
 from enum import Enum, auto
+from typing import Generic, Protocol, TypeVar
 
 from bassline.common.device import Device
-from bassline.common.errors import ProtocolError
+from bassline.common.errors import NotFoundError, ProtocolError
 from bassline.common.inbox import Inbox
 from bassline.common.limits import NBD_MAX_OPTION, NBD_MAX_PAYLOAD
 from bassline.initiator.host.nbd import protocol as nbd
@@ -18,8 +19,33 @@ class Step(Enum):
 
     NEGOTIATE = auto()
     START_TLS = auto()
+    WAIT = auto()
+    """The export is still opening. Once it is open, advance() gives the option's real answer."""
     TRANSMIT = auto()
     HANG_UP = auto()
+
+
+class Export(Protocol):
+    name: bytes
+    is_open: bool
+    device: Device
+    """Only once it is open."""
+
+
+E = TypeVar("E", bound=Export, covariant=True)
+
+
+class Exports(Protocol[E]):
+    """What a socket offers."""
+
+    def names(self) -> list[bytes]: ...
+
+    def find(self, name: bytes) -> E:
+        """Raises NotFoundError, with a message for the client."""
+
+
+class _OpeningError(Exception):
+    """The option cannot be answered yet."""
 
 
 class _RefusedError(Exception):
@@ -50,12 +76,16 @@ class _Fields:
             raise _RefusedError(nbd.REP_ERR_INVALID, "the option is too long")
 
 
-class Handshake:
+class Handshake(Generic[E]):
     """With `tls`, nothing else is negotiated until TLS has started."""
 
-    def __init__(self, device: Device, name: bytes, *, tls: bool = False) -> None:
+    export: E
+    """The one that a WAIT or a TRANSMIT is about."""
+
+    def __init__(self, exports: Exports[E], *, tls: bool = False) -> None:
         self.structured = self.allocation = False
-        self._device, self._name = device, name
+        self._exports, self._context_export = exports, b""
+        self._unanswered: tuple[int, bytes | None] | None = None
         self._tls_offered = self._tls_due = tls
         self._client_flags: int | None = None
         self._option: tuple[int, int] | None = None
@@ -64,6 +94,17 @@ class Handshake:
 
     def advance(self, inbox: Inbox) -> tuple[bytes, Step] | None:
         """Answers the next option, if it is all there."""
+        if (option := self._unanswered or self._read_option(inbox)) is None:
+            return None
+        self._unanswered, self._step = None, Step.NEGOTIATE
+        try:
+            return self._answer(*option), self._step
+        except _OpeningError:
+            self._unanswered = option
+            return b"", Step.WAIT
+
+    def _read_option(self, inbox: Inbox) -> tuple[int, bytes | None] | None:
+        """Its number, and its data unless there was too much."""
         if self._client_flags is None and not self._read_client_flags(inbox):
             return None
         if self._option is None:
@@ -80,8 +121,8 @@ class Handshake:
             data = None
         elif (data := inbox.take(length)) is None:
             return None
-        self._option, self._step = None, Step.NEGOTIATE
-        return self._answer(option, None if data is None else bytes(data)), self._step
+        self._option = None
+        return option, None if data is None else bytes(data)
 
     def _read_client_flags(self, inbox: Inbox) -> bool:
         if (flags := inbox.unpack(nbd.CLIENT_FLAGS)) is None:
@@ -107,6 +148,8 @@ class Handshake:
                     nbd.REP_ERR_TOO_BIG, f"an option is over {NBD_MAX_OPTION} bytes"
                 )
             replies = [*self._negotiate(option, _Fields(data)), (nbd.REP_ACK, b"")]
+        except NotFoundError as error:
+            replies = [(nbd.REP_ERR_UNKNOWN, str(error).encode())]
         except _RefusedError as refusal:
             replies = [(refusal.kind, refusal.message.encode())]
         return b"".join(nbd.option_reply(option, *reply) for reply in replies)
@@ -115,7 +158,8 @@ class Handshake:
         match option:
             case nbd.OPT_LIST:
                 fields.end()
-                yield nbd.REP_SERVER, len(self._name).to_bytes(4) + self._name
+                for name in self._exports.names():
+                    yield nbd.REP_SERVER, len(name).to_bytes(4) + name
             case nbd.OPT_STARTTLS:
                 fields.end()
                 self._start_tls()
@@ -125,7 +169,7 @@ class Handshake:
             case nbd.OPT_INFO | nbd.OPT_GO:
                 yield from self._describe(fields)
                 if option == nbd.OPT_GO:
-                    self._step = Step.TRANSMIT
+                    self._transmit()
             case nbd.OPT_LIST_META_CONTEXT | nbd.OPT_SET_META_CONTEXT:
                 yield from self._contexts(fields, selecting=option == nbd.OPT_SET_META_CONTEXT)
             case _:
@@ -133,11 +177,26 @@ class Handshake:
 
     def _export_name(self, name: bytes | None) -> bytes:
         """This old option has no way to refuse but to hang up."""
-        if self._tls_due or name not in (b"", self._name):
+        if self._tls_due or name is None:
             raise ProtocolError("the client skipped TLS" if self._tls_due else "no such export")
-        self._step = Step.TRANSMIT
+        try:
+            device = self._choose(name)
+        except NotFoundError:
+            raise ProtocolError("no such export") from None
+        self._transmit()
         padding = 0 if (self._client_flags or 0) & nbd.FLAG_NO_ZEROES else 124
-        return struct.pack(">QH", self._device.size, self._flags()) + bytes(padding)
+        return struct.pack(">QH", device.size, self._flags()) + bytes(padding)
+
+    def _choose(self, name: bytes) -> Device:
+        self.export = self._exports.find(name)
+        if not self.export.is_open:
+            raise _OpeningError
+        return self.export.device
+
+    def _transmit(self) -> None:
+        """A context counts only for the export that it was selected for."""
+        self.allocation &= self._context_export == self.export.name
+        self._step = Step.TRANSMIT
 
     def _start_tls(self) -> None:
         if not self._tls_offered:
@@ -150,12 +209,12 @@ class Handshake:
         name = fields.string()
         requested = {fields.number(2) for _ in range(fields.number(2))}
         fields.end()
-        self._require_export(name)
-        yield nbd.REP_INFO, struct.pack(">HQH", nbd.INFO_EXPORT, self._device.size, self._flags())
+        device = self._choose(name)
+        yield nbd.REP_INFO, struct.pack(">HQH", nbd.INFO_EXPORT, device.size, self._flags())
         sizes = 1, _PREFERRED_BLOCK, NBD_MAX_PAYLOAD
         yield nbd.REP_INFO, struct.pack(">HIII", nbd.INFO_BLOCK_SIZE, *sizes)
         if nbd.INFO_NAME in requested:
-            yield nbd.REP_INFO, nbd.INFO_NAME.to_bytes(2) + self._name
+            yield nbd.REP_INFO, nbd.INFO_NAME.to_bytes(2) + self.export.name
 
     def _contexts(self, fields: _Fields, *, selecting: bool) -> Iterator[tuple[int, bytes]]:
         if selecting and not self.structured:
@@ -163,21 +222,18 @@ class Handshake:
         name = fields.string()
         queries = {fields.string() for _ in range(fields.number(4))}
         fields.end()
-        self._require_export(name)
+        export = self._exports.find(name)
+        if selecting:
+            self._context_export = export.name
         listed = not selecting and (not queries or b"base:" in queries)
         if listed or nbd.ALLOCATION_CONTEXT in queries:
             self.allocation |= selecting
             number = nbd.ALLOCATION_CONTEXT_ID if selecting else 0
             yield nbd.REP_META_CONTEXT, number.to_bytes(4) + nbd.ALLOCATION_CONTEXT
 
-    def _require_export(self, name: bytes) -> None:
-        if name not in (b"", self._name):
-            ours = self._name.decode(errors="replace")
-            raise _RefusedError(nbd.REP_ERR_UNKNOWN, f"the only export here is {ours}")
-
     def _flags(self) -> int:
         flags = nbd.FLAG_HAS_FLAGS | nbd.FLAG_SEND_FLUSH | nbd.FLAG_SEND_FUA
         flags |= nbd.FLAG_CAN_MULTI_CONN | nbd.FLAG_SEND_CACHE | self.structured * nbd.FLAG_SEND_DF
-        if self._device.read_only:
+        if self.export.device.read_only:
             return flags | nbd.FLAG_READ_ONLY
         return flags | nbd.FLAG_SEND_TRIM | nbd.FLAG_SEND_WRITE_ZEROES | nbd.FLAG_SEND_FAST_ZERO

@@ -3,7 +3,7 @@
 import ctypes
 
 from bassline.common.budget import Budget
-from bassline.common.limits import MIB, NBD_MAX_PAYLOAD
+from bassline.common.limits import HOST_PAYLOAD_RESERVE, MIB, NBD_MAX_PAYLOAD
 
 # As tune_process() sets it: from this size on a buffer is mapped afresh, not taken from the heap.
 _MAPPED = 4 * MIB
@@ -13,8 +13,8 @@ _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 class SharedMemory(Budget):
     """The heap keeps what small buffers have freed, and a large one would come on top of that."""
 
-    def __init__(self) -> None:
-        super().__init__(NBD_MAX_PAYLOAD)
+    def __init__(self, limit: int = NBD_MAX_PAYLOAD) -> None:
+        super().__init__(limit)
         self._heap_peak = 0
 
     def prepare(self, share: int) -> None:
@@ -25,3 +25,31 @@ class SharedMemory(Budget):
         elif self._heap_peak + self.used > self.limit + _MAPPED and _malloc_trim is not None:
             self._heap_peak = 0
             _malloc_trim(ctypes.c_size_t(0))
+
+
+class MemoryPortion(SharedMemory):
+    """One export's memory where there are many, all counted in `whole`.
+
+    While that is full an export gets only its reserve, or one request at a time. So a request waits
+    for nothing but its own export's earlier ones, and a hung disk cannot stop another.
+    """
+
+    def __init__(self, whole: SharedMemory) -> None:
+        super().__init__()
+        self._whole = whole
+
+    def try_take(self, share: int, *, in_turn: bool = False) -> bool:
+        whole = self._whole
+        reserved = not self.used or self.used + share <= HOST_PAYLOAD_RESERVE
+        if not (reserved or whole.used + share <= whole.limit):
+            return False
+        if taken := super().try_take(share, in_turn=in_turn):
+            whole.used += share
+        return taken
+
+    def give(self, share: int) -> None:
+        self._whole.used -= share
+        super().give(share)
+
+    def prepare(self, share: int) -> None:
+        self._whole.prepare(share)

@@ -2,12 +2,10 @@
 
 import asyncio
 import os
-import socket
-import ssl
 
 from bassline.common.device import Device
 from bassline.common.eager import detach
-from bassline.common.errors import ProtocolError, trying_to
+from bassline.common.errors import LinkError, ProtocolError
 from bassline.common.limits import NBD_MAX_CONNECTIONS, NBD_STALL_SECONDS
 from bassline.initiator.host.nbd.commands import Activity
 from bassline.initiator.host.nbd.connection import Connection
@@ -16,27 +14,32 @@ from bassline.initiator.host.nbd.ordering import Ordering
 
 
 class NbdServer:
-    def __init__(self, device: Device, name: str, tls: ssl.SSLContext | None = None) -> None:
-        self.device, self.name, self.tls = device, os.fsencode(name), tls
+    """Clients can come as soon as a Listener offers it. They wait in the handshake for begin()."""
+
+    device: Device
+
+    def __init__(self, name: str, memory: SharedMemory | None = None) -> None:
+        self.name, self.is_open = os.fsencode(name), False
+        self.refusal: str | None = None
+        """Why no new client is admitted, while none is."""
         self.activity = Activity()
         self.connections: set[Connection] = set()
-        self.memory = SharedMemory()
+        self.memory = memory or SharedMemory()
         self.ordering = Ordering()
         self._loop = asyncio.get_running_loop()
-        self._listener: asyncio.AbstractServer | None = None
         self._watchdog: asyncio.TimerHandle | None = None
 
-    async def listen(self, listener: socket.socket) -> None:
-        with trying_to("listen for NBD clients"):
-            self._listener = await self._loop.create_server(lambda: Connection(self), sock=listener)
+    def begin(self, device: Device) -> None:
+        self.device, self.is_open = device, True
+        for connection in list(self.connections):
+            connection.resume_handshake()
 
     async def stop(self) -> None:
         """Answers the requests that have been read, then hangs up.
 
         Later ones get no error. A client that reconnects, as the kernel can, sends them again.
         """
-        if self._listener is not None:
-            self._listener.close()
+        self.refusal = "its disk is being closed"
         if self._watchdog is not None:
             self._watchdog.cancel()
         connections = list(self.connections)
@@ -45,9 +48,23 @@ class NbdServer:
         for connection in connections:
             connection.hang_up()
 
+    def abort(self) -> None:
+        """Drops the clients whose requests stop() is still waiting for."""
+        for connection in list(self.connections):
+            connection.abort(LinkError("its disk is closed"))
+
+    def count_clients(self) -> int:
+        """Those that are still there, as far as the kernel knows."""
+        for connection in list(self.connections):
+            connection.drop_if_gone()
+        return sum(not connection.leaving for connection in self.connections)
+
     def admit(self, connection: Connection) -> bool:
         for other in list(self.connections):  # its place may be needed
             other.drop_if_gone()
+        if self.refusal is not None:
+            connection.abort(ProtocolError(self.refusal))
+            return False
         if len(self.connections) >= NBD_MAX_CONNECTIONS:
             connection.abort(ProtocolError(f"there are {NBD_MAX_CONNECTIONS} connections already"))
             return False

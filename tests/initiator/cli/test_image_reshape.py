@@ -231,7 +231,8 @@ def long_chain(folder, depth):
 def test_a_thousand_layers_work_within_1024_descriptors(lab, remote):
     model, limit = bytearray(long_chain(lab.pool, 999)), descriptors(1024)
     source = lab.target(**limit).uri(TOP.name) if remote else lab.pool / TOP
-    export = lab.export(source, **limit)
+    # A snapshot of local files takes the last descriptors, and a ring needs two.
+    export = lab.export(source, *([] if remote else ["--no-ring"]), **limit)
     with writers(export, model):
         assert ask_export(export.control, "snapshot", name="s.qcow2")["layers"] == 1000
         assert ask_export(export.control, "merge", base="2.qcow2", into="4.qcow2")["layers"] == 999

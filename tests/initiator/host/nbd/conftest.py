@@ -10,6 +10,7 @@ import uvloop
 
 from bassline.common.address import Address
 from bassline.common.listeners import bound_tcp, bound_unix
+from bassline.initiator.host.nbd.listener import Listener
 from bassline.initiator.host.nbd.server import NbdServer
 from tests.support.certificates import make_certificates
 from tests.support.rawnbd import RawClient
@@ -65,16 +66,19 @@ def serve(lab):
         return asyncio.run_coroutine_threadsafe(job, loop).result(60)
 
     async def start(device, tls, tcp):
-        servers.append(server := NbdServer(device, "disk", tls))
+        servers.append(server := NbdServer("disk"))
+        server.begin(device)
+        server.listener = Listener(tls, server)
         bound = bound_tcp(Address("127.0.0.1", 0)) if tcp else bound_unix(path := lab.socket_path())
         listener = lab.enter_context(bound)
         server.socket, server.run = listener.getsockname() if tcp else path, run
-        await server.listen(listener.dup())
+        await server.listener.listen(listener.dup())
         return server
 
     yield lambda device, tls=None, tcp=False: run(start(device, tls, tcp))
     try:
         for server in servers:
+            loop.call_soon_threadsafe(server.listener.close)
             run(server.stop())
     finally:
         loop.call_soon_threadsafe(loop.stop)

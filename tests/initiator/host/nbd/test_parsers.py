@@ -13,6 +13,7 @@ from bassline.initiator.host.nbd.protocol import decode_request
 from tests.support import rawnbd as nbd
 from tests.support.feeding import parse_all
 from tests.support.memory import MemoryDevice
+from tests.support.offering import offering
 from tests.support.rawnbd import HELLO, export, option, queries
 
 ALLOCATION = b"base:allocation"
@@ -20,7 +21,7 @@ STRUCTURED = nbd.STRUCTURED_REPLY, b""
 
 
 def handshake(*, read_only=False, tls=False):
-    return Handshake(MemoryDevice(bytes(1000), read_only=read_only), b"disk", tls=tls)
+    return Handshake(offering(MemoryDevice(bytes(1000), read_only=read_only)), tls=tls)
 
 
 def last_answer(*options, shake=None):

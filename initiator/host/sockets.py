@@ -1,0 +1,100 @@
+"""The sockets that a daemon listens on: those it binds, and those that systemd keeps for it."""
+
+import os
+import socket
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import quote
+
+from bassline.common.address import Address
+from bassline.common.errors import BusyError, DeniedError, trying_to
+from bassline.common.listeners import bound_tcp, bound_unix
+
+NBD_PORT = 10809
+# See sd_listen_fds(3).
+_FIRST_INHERITED = 3
+
+
+def nbd_uri(endpoint: Path | Address, name: str = "", *, tls: bool = False) -> str:
+    scheme, export = "nbds" if tls else "nbd", quote(os.fsencode(name), safe="")
+    if isinstance(endpoint, Path):
+        return f"{scheme}+unix:///{export}?socket={quote(os.fsencode(endpoint.absolute()))}"
+    return f"{scheme}://{endpoint}/{export}".removesuffix("/")
+
+
+class Sockets:
+    """An inherited socket takes the place of the one that would be bound to its path.
+
+    It outlives the daemon, so clients that come during a restart wait instead of being refused.
+    """
+
+    def __init__(self) -> None:
+        self._inherited = {_place(handle.getsockname()): handle for handle in _inherit()}
+        self._in_use: set[Path] = set()
+
+    def close(self) -> None:
+        for handle in self._inherited.values():
+            handle.close()
+
+    @contextmanager
+    def bound(self, endpoint: Path | Address) -> Iterator[socket.socket]:
+        if isinstance(endpoint, Address):
+            with bound_tcp(endpoint) as handle:
+                yield handle
+            return
+        if (place := _place(endpoint)) in self._in_use:
+            raise BusyError(f"this daemon already listens on {endpoint}; choose another path")
+        inherited = self._inherited.get(place)
+        with bound_unix(endpoint) if inherited is None else inherited.dup() as handle:
+            self._in_use.add(place)
+            try:
+                yield handle
+            finally:
+                self._in_use.remove(place)
+
+
+def hand_over(path: Path, owner: int | None, group: int | None) -> None:
+    """Gives a socket to a user, a group or both. Its mode is then 0660 if it has a group.
+
+    That user may be able to write to the folder, so nothing but a socket is touched, and no link
+    is followed. The owner changes last, since the mode can be set only until then.
+    """
+    with trying_to(f"change the owner of {path}"):
+        fd = os.open(path, os.O_PATH | os.O_NOFOLLOW)
+        try:
+            if not stat.S_ISSOCK(os.fstat(fd).st_mode):
+                raise DeniedError(f"something has replaced the socket {path}")
+            itself = f"/proc/self/fd/{fd}"
+            if group is not None:
+                os.chown(itself, -1, group)
+                if stat.S_IMODE(os.fstat(fd).st_mode) != 0o660:
+                    os.chmod(itself, 0o660)
+            if owner is not None:
+                os.chown(itself, owner, -1)
+        except PermissionError:
+            raise DeniedError(
+                f"the daemon may not give {path} away; run it as root, or with CAP_CHOWN"
+            ) from None
+        finally:
+            os.close(fd)
+
+
+def _place(path: Path | str) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def _inherit() -> Iterator[socket.socket]:
+    """The Unix sockets with a path, among those that were passed to this very process."""
+    pid, count = (os.environ.pop(key, "") for key in ("LISTEN_PID", "LISTEN_FDS"))
+    if pid != str(os.getpid()) or not count.isdecimal():
+        return
+    for fd in range(_FIRST_INHERITED, _FIRST_INHERITED + int(count)):
+        with suppress(OSError):  # it is not a socket
+            handle = socket.socket(fileno=fd)
+            handle.set_inheritable(False)
+            if handle.type == socket.SOCK_STREAM and isinstance(handle.getsockname(), str):
+                yield handle
+            else:
+                handle.close()

@@ -1,0 +1,46 @@
+"""The layers that a daemon puts on a disk, above those of its format.
+
+From the top: the throttle, which outlasts a handover; migration; and the ring.
+"""
+
+from pathlib import Path
+
+from bassline.common.device import Device
+from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.disks.migration import open_migratable
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.ring import Rings
+from bassline.initiator.disks.throttle import Throttle
+from bassline.initiator.host.spec import DiskSpec
+from bassline.initiator.remote.tenure import Tenure
+
+
+class Stacks:
+    """One for a process. With `adjustable`, even a disk without limits can be given some later."""
+
+    def __init__(self, opener: Opener, ring: Path | bool, *, adjustable: bool) -> None:
+        self.opener, self._adjustable = opener, adjustable
+        if opener.settings.cache != "none":
+            # A size that can never be had is refused now, and not when the first disk is added.
+            CacheMemory(opener.settings.cache_size // 3)
+        self._rings = Rings(ring if isinstance(ring, Path) else None, opener) if ring else None
+
+    async def open(self, spec: DiskSpec, *, force: bool) -> Device:
+        source, format = spec.source, spec.format
+
+        async def open_stack(tenure: Tenure | None, force: bool) -> Device:
+            return await (self._rings or self.opener).open(
+                source, format=format, read_only=spec.read_only, force=force, tenure=tenure
+            )
+
+        device: Device
+        if spec.migratable:
+            folder = self._rings.folder if self._rings else None
+            device = await open_migratable(
+                self.opener, source, open_stack, format=format, force=force, folder=folder
+            )
+        else:
+            device = await open_stack(None, force)
+        if self._adjustable or spec.iops or spec.bandwidth:
+            return Throttle(device, spec.iops, spec.bandwidth)
+        return device

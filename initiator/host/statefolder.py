@@ -1,0 +1,91 @@
+"""The --state folder, in which a daemon remembers its disks. docs/hosts.md has the format."""
+
+import asyncio
+import fcntl
+import json
+import os
+from pathlib import Path
+
+from bassline.common.disk.threads import blocking
+from bassline.common.errors import BasslineError, BusyError, InvalidError, trying_to
+from bassline.common.limits import MIB
+from bassline.common.textfile import read_small_file
+from bassline.common.wire.messages import Message
+from bassline.initiator.host.spec import DiskSpec
+
+_MAGIC, _VERSION = "bassline-disks", 1
+_FILE = "disks.json"
+# The most disks, each with the longest names, and every character escaped.
+_MAX_FILE = 32 * MIB
+
+
+class StateFolder:
+    """One daemon has it at a time. A change is durable when it returns, and never half made."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder.absolute() / _FILE
+        self._saving = asyncio.Lock()
+        with trying_to(f"keep the state in {folder}"):
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            self._folder = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            self._lock(folder)
+            self.specs = self._load() if os.path.lexists(self._path) else {}
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        os.close(self._folder)
+
+    async def remember(self, spec: DiskSpec) -> None:
+        async with self._saving:
+            await self._save({**self.specs, spec.name: spec})
+
+    async def forget(self, name: str) -> None:
+        async with self._saving:
+            await self._save({key: spec for key, spec in self.specs.items() if key != name})
+
+    def _lock(self, folder: Path) -> None:
+        with trying_to(f"lock {folder}"):
+            try:
+                fcntl.flock(self._folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise BusyError(
+                    f"another daemon keeps its state in {folder}; give each its own --state"
+                ) from None
+
+    def _load(self) -> dict[str, DiskSpec]:
+        """A list that cannot be read stops the daemon, since the next change would replace it."""
+        content = read_small_file(self._path, _MAX_FILE)
+        try:
+            state = Message.decode(content)
+            if state.get("magic", str) != _MAGIC:
+                raise InvalidError("it is not a list of Bassline's disks")
+            if (version := state.need("version", int)) == _VERSION:
+                specs = [DiskSpec.read(Message(entry)) for entry in state.need("disks", list)]
+                if len(by_name := {spec.name: spec for spec in specs}) < len(specs):
+                    raise InvalidError("two disks have the same name")
+                return by_name
+        except BasslineError as error:
+            why = str(error).replace("a message", "it")
+            raise InvalidError(
+                f"cannot use {self._path}: {why}; mend it, or move it away to start without disks"
+            ) from error
+        raise InvalidError(
+            f"{self._path} has version {version}, and this Bassline reads {_VERSION}; upgrade it"
+        )
+
+    async def _save(self, specs: dict[str, DiskSpec]) -> None:
+        await blocking(f"write {self._path}", self._replace, list(specs.values()))
+        self.specs = specs
+
+    def _replace(self, specs: list[DiskSpec]) -> None:
+        disks = ",\n".join(json.dumps(spec.fields()) for spec in specs)
+        draft = self._path.with_suffix(".new")
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+            file.write(f'{{"magic": "{_MAGIC}", "version": {_VERSION}, "disks": [\n{disks}\n]}}\n')
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._path)
+        os.fsync(self._folder)
