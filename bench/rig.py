@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import secrets
 import shutil
 import signal
 import socket
@@ -69,6 +70,8 @@ def listening(place: int | Path) -> bool:
 class Process:
     def __init__(self, argv: tuple[object, ...], log: Path, env: dict[str, str]) -> None:
         self._log = log
+        # On the tmpfs where they would be, but gone with the process: most are killed.
+        self._rings = Path("/dev/shm", f"bassline-bench-{secrets.token_hex(8)}")
         with log.open("wb") as output:
             self._child = subprocess.Popen(
                 _command(argv),
@@ -76,7 +79,7 @@ class Process:
                 stdout=output,
                 stderr=output,
                 cwd=ROOT,
-                env={**os.environ, **env},
+                env={**os.environ, "BASSLINE_RING_DIR": str(self._rings), **env},
                 # Ctrl-C must not take a server from under a mounted filesystem.
                 start_new_session=True,
             )
@@ -116,6 +119,7 @@ class Process:
     def kill(self) -> None:
         self._child.kill()
         self._child.wait()
+        shutil.rmtree(self._rings, ignore_errors=True)
 
 
 class Rig(ExitStack):

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from bassline.initiator.cli import cli
+from tests.support.libnbd import Client
 from tests.support.programs import ROOT, attempt, run
 
 TARGET, EXPORT, ATTACH = UNITS = [
@@ -61,6 +62,18 @@ def test_the_target_and_export_lines_start_daemons_that_the_attach_line_names(la
     status = run("bassline", "status", "--control", given["control"], "--json")
     assert json.loads(status)["state"] == "connected"
     assert (export.stop(), target.stop()) == (0, 0)
+
+
+def test_a_killed_export_finds_its_ring_in_the_folder_that_systemd_keeps(lab):
+    assert setting(EXPORT, "RuntimeDirectoryPreserve") == "yes"
+    env = {"RUNTIME_DIRECTORY": lab.dir, "BASSLINE_RING_DIR": ""}
+    lab.volume("disk", 4096)
+    export = lab.export(lab.pool / "disk", env=env)
+    lab.enter_context(Client(export.uri)).write(0, b"kept")
+    export.kill()
+    assert len(list((lab.dir / "rings").iterdir())) == 1
+    lab.export(lab.pool / "disk", env=env)
+    assert (lab.pool / "disk").read_bytes().startswith(b"kept")
 
 
 @pytest.mark.parametrize("unit", [EXPORT, ATTACH])

@@ -2,7 +2,8 @@
 
 A client that outlives an export still believes that its acknowledged writes will be flushed, and
 that what it has read is current. It may be handed to the next export only if both are still true.
-Whatever cannot be shown counts as false.
+An export that has taken over this one's ring has shown both. Without a ring, as after a clean stop,
+the marks must show it, and whatever they cannot counts as false.
 """
 
 import asyncio
@@ -17,6 +18,7 @@ from bassline.common.errors import BasslineError, trying_to
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.messages import Message
 from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.ring import Ringed
 from bassline.initiator.host.control import Replies
 from bassline.initiator.remote.attachment import Attachment
 from bassline.initiator.source import RemoteSource, Source
@@ -39,13 +41,15 @@ class ExportState(NamedTuple):
     size: int
     read_only: bool
     durable: bool
-    """Whether this export could die now and lose nothing that it has acknowledged."""
+    """Whether all that this export has acknowledged is on the disk."""
     found: Mark
     """The volume as it was before this export had it."""
     left: Mark
     """The volume as it is now."""
     origin: str | None = None
     """Which pool's volume a reader of several targets has, since its epoch may not tell."""
+    ring: str | None = None
+    """The id of the ring that has what is not on the disk."""
 
     @classmethod
     def read(cls, message: Message) -> Self:
@@ -63,6 +67,7 @@ class ExportState(NamedTuple):
             mark("found"),
             mark("left"),
             message.get("origin", str),
+            message.get("ring", str),
         )
 
     def fields(self) -> dict[str, object]:
@@ -74,6 +79,10 @@ class ExportState(NamedTuple):
             return "the new export has another volume, format or --read-only"
         if successor.size < self.size:
             return "the volume has shrunk"
+        if self.ring is not None and self.ring == successor.ring:
+            return None
+        if not self.durable:
+            return "the new export has not replayed the old one's ring, so writes may be lost"
         if None not in (self.origin, successor.origin) and self.origin != successor.origin:
             return "nothing shows that the new export's target serves the same pool"
         left, found = self.left, successor.found
@@ -173,7 +182,8 @@ class StateFeed:
             left = Mark(left.epoch)  # our own next write would make the time wrong
         durable = at_rest or self._opener.settings.cache == "writethrough"
         facts = self._run, self._uri, volume, device.size, device.read_only, durable
-        return ExportState(*facts, self._found, left, self._origin)
+        ringed = device.find(Ringed)
+        return ExportState(*facts, self._found, left, self._origin, ringed and ringed.ring.id)
 
     def _mark(self) -> Mark:
         if self._in_doubt:

@@ -117,6 +117,9 @@ def kill_a_write_back_export(guest):
     assert "cannot reach the last 164 bytes" in warning
     disk = json.loads(facts)
     guest.run("exec 7</dev/nbd20; dd if=/tmp/f1 of=/dev/nbd20 bs=4k count=1 oflag=direct")
-    guest.run(f"kill -KILL {export_of(disk)}")
+    guest.run(f"kill -KILL {export_of(disk)}; sync /dev/nbd20")
+    guest.run("cmp -n 4096 /tmp/f1 /tmp/odd.img && grep -q 'killed export had left' " + disk["log"])
+    guest.run("dd if=/tmp/f2 of=/dev/nbd20 bs=4k count=1 oflag=direct")
+    guest.run(f"rm /dev/shm/bassline-0/*.ring; kill -KILL {export_of(disk)}")
     assert "Input/output error" in guest.refused("sync /dev/nbd20")
-    guest.until(f"grep -q 'has failed: the export ended without a flush' {disk['log']}")
+    guest.until(f"grep -q 'has failed: the new export has not replayed' {disk['log']}")

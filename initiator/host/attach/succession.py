@@ -34,7 +34,7 @@ class Succession:
         """Raises LinkError for "not yet", and FencedError for "never"."""
         self.watch.catch_up()
         if self.watch.ended:
-            if not self.watch.latest.durable:
+            if not (self.watch.latest.durable or self.watch.latest.ring):
                 raise FencedError(
                     "the export ended without a flush, so writes that it acknowledged may be lost"
                 )

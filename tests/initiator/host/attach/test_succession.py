@@ -1,6 +1,7 @@
 """Which restarts of a real export a device may outlive. tests/interop has the kernel's side."""
 
 import select
+import shutil
 import struct
 from contextlib import closing
 
@@ -78,8 +79,36 @@ def test_clean_restarts_are_followed_until_another_writer_comes_between(story, l
 
 
 @pytest.mark.parametrize("cache", ["writeback", "none"])
-def test_an_export_that_was_killed_with_a_volatile_cache_has_no_successor(remote, cache):
-    export, succession = remote.export("--cache", cache), remote.follow()
+def test_a_killed_export_is_followed_by_one_that_has_replayed_its_ring(story, lab, cache):
+    export, succession = story.export("--cache", cache), story.follow()
+    for data in (b"first", b"again"):
+        story.write(data)
+        export.kill()
+        export = story.export("--cache", cache)
+        assert read(succession.reconnect(), 5) == data
+    story.write(b"stale")
+    export.kill()
+    other = lab.export(story.source, "--no-ring")
+    story.write(b"other", other.socket)
+    other.stop()
+    story.export()
+    with pytest.raises(FencedError, match="has not replayed"):
+        succession.reconnect()
+
+
+def test_a_killed_export_whose_ring_is_gone_has_no_successor(remote, ring_dir):
+    export, succession = remote.export(), remote.follow()
+    remote.write(b"lost")
+    export.kill()
+    shutil.rmtree(ring_dir)
+    remote.export()
+    with pytest.raises(FencedError, match="has not replayed"):
+        succession.reconnect()
+
+
+@pytest.mark.parametrize("cache", ["writeback", "none"])
+def test_an_export_that_was_killed_without_a_ring_has_no_successor(remote, cache):
+    export, succession = remote.export("--cache", cache, "--no-ring"), remote.follow()
     remote.write(b"lost")
     export.kill()
     remote.export()
@@ -87,13 +116,14 @@ def test_an_export_that_was_killed_with_a_volatile_cache_has_no_successor(remote
         succession.reconnect()
 
 
-def test_an_export_that_could_not_flush_has_no_successor(remote):
+def test_an_export_that_could_not_flush_leaves_its_ring_to_the_next(remote, lab):
     export, succession = remote.export("--timeout", "0.2"), remote.follow()
-    remote.write(b"lost")
+    remote.write(b"kept")
     remote.target.kill()
     assert export.stop() == 1
-    with pytest.raises(FencedError, match="without a flush"):
-        succession.reconnect()
+    lab.target(port=remote.target.port)
+    remote.export()
+    assert read(succession.reconnect(), 4) == b"kept"
 
 
 def test_a_killed_write_through_export_is_followed_unless_another_writer_came(remote, lab):
