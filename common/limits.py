@@ -120,7 +120,7 @@ HOST_PAYLOAD_TOTAL = 2 * NBD_MAX_PAYLOAD
 
 # The ring.
 
-# One disk's. Its bounds must fit one word, and a flush of a quarter of this takes seconds.
+# One disk's. Its bounds must fit one word, and a flush of a third of this takes seconds.
 RING_MAX_SIZE = GIB
 
 # Replaying a trace.

@@ -38,7 +38,7 @@ class Opener:
     """Two thirds of the cache size go to pages and a quarter to the journals.
 
     With the pages' valid and dirty bits that makes 109%, which leaves room for the heap's waste.
-    Where rings take a sixth, the pages and the journals each give up a twelfth.
+    Rings take five sixteenths, and the pages then have seven: a smaller ring flushes too often.
     """
 
     def __init__(self, settings: Settings, *, secret: bytes | None = None) -> None:
@@ -61,8 +61,8 @@ class Opener:
     def spare_for_rings(self) -> int:
         """Gives their part of the cache size. Call it before anything is opened."""
         size = self.settings.cache_size
-        self._page_memory, self._journals.limit = size * 7 // 12, max(size // 6, _MIN_JOURNAL)
-        return size // 6
+        self._page_memory = size * 7 // 16
+        return size * 5 // 16
 
     def session(self, *targets: Address) -> Session:
         """Shared only by sources with the same targets, so that none goes where it did not say."""

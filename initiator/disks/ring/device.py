@@ -27,8 +27,8 @@ from bassline.initiator.disks.ring.file import Kind, RingFile
 
 # A ring grows by this much, which takes a tenth of a millisecond. Each may always have one step.
 _STEP = 128 * KIB
-# Flushes begin at each quarter of a ring, so that one can be sent while the one before is synced.
-_FLUSHES = 4
+# Flushes begin at each third of a ring, so that one can be sent while the one before is synced.
+_FLUSHES = 3
 
 
 @dataclass

@@ -54,7 +54,8 @@ def test_every_acknowledged_write_outlives_a_kill(lab, ring_dir, where, name):
         export.kill()
     (ring,) = ring_dir.iterdir()
     assert stat.S_IMODE(ring.stat().st_mode) == 0o600
-    assert content(export := lab.export(source)) == model
+    export = lab.export(source)
+    assert content(export) == model
     assert "has the 150 changes that a killed export had left" in export.log
     assert export.stop() == 0
     assert not list(ring_dir.iterdir())
@@ -87,12 +88,12 @@ def test_a_kill_during_the_replay_is_harmless(lab):
     original = bytes(model)
     scribble(lab, export := lab.export(source), model, 1, count=2000, zeros=0)
     export.kill()
-    assert (before := (lab.pool / "base").read_bytes()) == original
+    assert (lab.pool / "base").read_bytes() == original
     replaying = lab.spawn(
         "bassline", "export", source, "--socket", lab.socket_path(), "--cache", "none"
     )
     with (lab.pool / "base").open("rb") as file:
-        while os.pread(file.fileno(), SIZE, 0) == before:
+        while os.pread(file.fileno(), SIZE, 0) == original:
             assert replaying.process.poll() is None
     replaying.kill()
     assert content(lab.export(source)) == model
@@ -120,7 +121,8 @@ def test_a_ring_is_set_aside_if_anyone_else_has_written(lab, ring_dir, where, wr
             )
         else:
             (lab.dir / "theirs").rename(lab.pool / "base")
-    assert content(export := lab.export(source)) == theirs
+    export = lab.export(source)
+    assert content(export) == theirs
     (aside,) = ring_dir.glob("*.aside")
     assert f"set aside in {aside}" in export.log
 
@@ -131,7 +133,8 @@ def test_a_damaged_ring_is_set_aside_before_any_of_it_is_replayed(lab, ring_dir)
     export.kill()
     with next(ring_dir.iterdir()).open("r+b") as ring:
         os.pwrite(ring.fileno(), b"damage", 200_000)
-    assert content(export := lab.export(source)) == model
+    export = lab.export(source)
+    assert content(export) == model
     assert "is damaged" in export.log
 
 
