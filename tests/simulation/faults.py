@@ -59,7 +59,7 @@ class Faults:
         self._rig.network.on_connect = lambda _: None
 
     async def _on_wire(self):
-        rng, near = self._rng, self._rig.link
+        rng, near = self._rng, self._choose_link()
         end = rng.choice([near, near.peer])
 
         def delay():
@@ -77,7 +77,14 @@ class Faults:
                 self.struck[action.__name__] += 1
                 action()
 
-        end.after(rng.randrange(rng.choice([50, 1000, 20000])), strike)
+        end.after(self._choose_distance(), strike)
+
+    def _choose_link(self):
+        return self._rig.link
+
+    def _choose_distance(self):
+        """How many more bytes get through."""
+        return self._rng.randrange(self._rng.choice([50, 1000, 20000]))
 
     async def _stop(self):
         self.struck["stop"] += 1
