@@ -12,6 +12,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import zlib
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,7 @@ from tests.support.programs import PATH, ROOT, attempt, missing, require, run
 # kernel has built in have no file.
 _MODULES = (
     *("virtio", "virtio_ring", "virtio", "virtio_pci_legacy_dev", "virtio_pci_modern_dev"),
-    *("virtio_pci", "failover", "net_failover", "virtio_net"),
+    *("virtio_pci", "failover", "net_failover", "virtio_net", "virtio_blk"),
     *("crc16", "crc32c_generic", "mbcache", "jbd2", "ext4"),
 )
 _LIBRARIES = "click", "uvloop", "crc32c", "cffi", "_cffi_backend"
@@ -46,7 +47,7 @@ def kernel():
     """A folder with `vmlinuz` and the modules, downloaded once."""
     if platform.machine() != "x86_64":
         pytest.skip("the guest runs this host's programs on an x86-64 kernel")
-    if (cached := ROOT / "build/guest-kernel").exists():
+    if (cached := ROOT / f"build/guest-kernel-{zlib.crc32(repr(_MODULES).encode()):x}").exists():
         return cached
     require("apt-get", "dpkg-deb")
 
@@ -140,12 +141,20 @@ class Guest:
 
     HOST = "10.0.2.2"
 
-    def __init__(self, lab, *, with_bassline=False):
+    def __init__(self, lab, *options, with_bassline=False):
+        """`options` are for QEMU."""
         require(_QEMU[0], "ip", "nsenter")
-        initramfs = _initramfs(lab.dir, with_bassline)
-        console, self._keyboard = os.pipe()
-        lab.callback(os.close, self._keyboard)
-        self._qemu = lab.spawn(
+        self._lab, self._initramfs = lab, _initramfs(lab.dir, with_bassline)
+        self._qemu, self._keyboard = self.start_qemu(*options)
+        self._commands = 0
+        self._qemu.wait_for_log("<<0 0>>")
+        self.inside = "nsenter", f"--net=/proc/{self._qemu.pid}/ns/net"
+
+    def start_qemu(self, *options):
+        """Gives the process, and a descriptor that types on its console."""
+        console, keyboard = os.pipe()
+        self._lab.callback(os.close, keyboard)
+        qemu = self._lab.spawn(
             *(
                 "unshare",
                 "-n",
@@ -155,14 +164,19 @@ class Guest:
                 "-",
             ),
             *(*_QEMU, "-accel", _accelerator(), "-m", "1024", "-nic", "user,model=virtio-net-pci"),
-            *("-kernel", kernel() / "vmlinuz", "-initrd", initramfs),
+            *("-kernel", kernel() / "vmlinuz", "-initrd", self._initramfs),
             *("-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off"),
+            *options,
             pass_fds=[console],
         )
         os.close(console)
-        self._commands = 0
-        self._qemu.wait_for_log("<<0 0>>")
-        self.inside = "nsenter", f"--net=/proc/{self._qemu.pid}/ns/net"
+        return qemu, keyboard
+
+    def follow(self, qemu, keyboard):
+        """After a migration: uses the console of the QEMU that it has gone to."""
+        self._qemu, self._keyboard = qemu, keyboard
+        os.write(keyboard, f"{self._commands} true\n".encode())
+        qemu.wait_for_log(f"<<{self._commands} 0>>")
 
     def attempt(self, command):
         """Gives a shell command's status and output."""

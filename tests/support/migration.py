@@ -1,10 +1,11 @@
-"""Migratable disks on the test's own event loop."""
+"""Migratable disks, and volumes for them."""
 
 from contextlib import suppress
 
 from bassline.common.eager import detach
 from bassline.common.errors import InvalidError
 from bassline.initiator.disks.migration import open_migratable
+from tests.support.programs import run
 
 
 async def migratable(opener, source, **options):
@@ -31,3 +32,12 @@ async def restless(opener, source):
     rival, device = await migratable(opener, source), await migratable(opener, source)
     pestering, release_alone, device._release = detach(pester()), device._release, release
     return device
+
+
+def make_disks(target, size):
+    """Gives the sources of a raw volume, a qcow2 image and an overlay, all of zeros."""
+    raw, image, overlay, base = map(target.uri, ("disk.img", "disk.qcow2", "disk.bcow", "base"))
+    for source in raw, image, base:
+        run("bassline", "volume", "create", source, size)
+    run("bassline", "overlay", "create", overlay, "--lower", base)
+    return raw, image, overlay
