@@ -8,6 +8,7 @@ from crc32c import crc32c
 
 from bassline.common.errors import UnsupportedError
 from bassline.common.identity import Identity
+from bassline.common.wire.custody import Custody
 from bassline.target.epochs import Records, read_record, write_record
 from bassline.target.store import NEVER_WRITTEN, Epoch
 
@@ -57,6 +58,18 @@ def test_a_version_1_tail_always_opens(tmp_path):
     assert read_record(WITH_TAIL) == ENDED
     write_record(path := tmp_path / "record", ENDED)
     assert path.read_bytes() == WITH_TAIL.read_bytes()
+
+
+def test_a_tail_with_a_custody_always_opens(tmp_path):
+    sample = SAMPLE.with_name("epoch-v1-tail-v1-custody.bin")
+    custody = Custody(b"c" * 16, "0123456789abcdef", "fedcba9876543210", "n" * 40, released=True)
+    epoch = ENDED._replace(dropped=True, custody=custody)
+    assert read_record(sample) == epoch
+    write_record(path := tmp_path / "record", epoch)
+    assert path.read_bytes() == sample.read_bytes()
+    assert path.read_bytes().startswith(record(1))
+    write_record(path, epoch._replace(left=LEFT._replace(medium="m" * 300)))
+    assert read_record(path) == epoch._replace(left=None)
 
 
 def test_a_tail_that_an_older_target_has_left_behind_or_that_is_damaged_says_nothing(tmp_path):

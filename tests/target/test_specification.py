@@ -89,6 +89,16 @@ def test_a_session_by_the_book(lab):
     call(0x14, text(**opening | {"lease": "cd" * 16}, **resume), status=9)
     call(0x15, handle=json.loads(call(0x14, text(**opening, **resume)))["handle"])
 
+    assert call(0x17, text(name="v"), length=3) == b"\0ab"
+    call(0x17, text(name="v"), length=1 << 30, status=3)
+    ours, theirs = ({"token": 16 * byte, "takes": "closed"} for byte in ("01", "02"))
+    call(0x14, text(**opening | {"write": False}, custody=ours), status=3)
+    for flags in 0, 1:
+        handle = json.loads(call(0x14, text(**opening, custody=ours)))["handle"]
+        call(0x15, handle=handle, flags=flags)
+        reply = call(0x14, text(**opening, custody=theirs), status=0 if flags else 8)
+    call(0x15, handle=json.loads(reply)["handle"], flags=1)
+
     call(0x12, text(name="w", size=100))
     call(0x16, text(name="v", other="w"))
     readers = [json.loads(call(0x14, text(**opening | {"name": n, "write": False}))) for n in "vw"]

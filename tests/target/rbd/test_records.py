@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from bassline.common.errors import UnsupportedError
+from bassline.common.wire.custody import Custody
 from bassline.target.rbd.records import Intent, Record
 from bassline.target.store import NEVER_WRITTEN, Epoch
 
@@ -28,6 +29,13 @@ def test_the_keys_that_a_record_may_lack_are_read_and_written():
         shortened_to=0,
         stopped_ns=1_700_000_002 * 10**9,
     )
+    assert (Record.decode(stored, IMAGE), record.encode()) == (record, stored)
+
+
+def test_a_custody_is_read_and_written():
+    stored = Path(__file__).with_name("epoch-v1-custody.json").read_text()
+    record, custody = Record.decode(EPOCH, IMAGE), Custody(b"c" * 16, "host", "boot", "a", True)
+    record = record._replace(epoch=record.epoch._replace(dropped=True, custody=custody))
     assert (Record.decode(stored, IMAGE), record.encode()) == (record, stored)
 
 
