@@ -182,8 +182,8 @@ class StateFeed:
             left = Mark(left.epoch)  # our own next write would make the time wrong
         durable = at_rest or self._opener.settings.cache == "writethrough"
         facts = self._run, self._uri, volume, device.size, device.read_only, durable
-        ringed = device.find(Ringed)
-        return ExportState(*facts, self._found, left, self._origin, ringed and ringed.ring.id)
+        ring = ringed.ring.id if (ringed := device.find(Ringed)) else None
+        return ExportState(*facts, self._found, left, self._origin, ring)
 
     def _mark(self) -> Mark:
         if self._in_doubt:

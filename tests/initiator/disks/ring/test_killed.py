@@ -7,6 +7,7 @@ import stat
 import pytest
 
 from bassline.common.limits import MIB
+from tests.support.lab import uri_of
 from tests.support.libnbd import Client
 from tests.support.programs import attempt, run
 
@@ -80,6 +81,17 @@ def test_they_outlive_a_kill_after_a_snapshot(lab, where):
     scribble(lab, export, model, 2)
     export.kill()
     assert content(lab.export(source)) == model
+
+
+def test_they_outlive_a_kill_of_the_export_and_of_one_of_its_targets_on_ceph(lab, ceph):
+    place = ceph.namespace()
+    targets = [ceph.target(lab, place) for _ in range(2)]
+    run("bassline", "volume", "create", source := uri_of(targets, "disk"), SIZE)
+    scribble(lab, export := lab.export(source), model := bytearray(SIZE), 1)
+    targets[0].kill()
+    export.kill()
+    assert lab.export(source).stop() == 0
+    assert ceph.export(f"{place}/disk") == model
 
 
 def test_a_kill_during_the_replay_is_harmless(lab):
