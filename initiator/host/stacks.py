@@ -15,6 +15,18 @@ from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.remote.tenure import Tenure
 
 
+class _MigratableThrottle(Throttle):
+    """It has no size of its own, since the volume can come back from another host grown."""
+
+    @property
+    def size(self) -> int:
+        return self.lower.size
+
+    @size.setter
+    def size(self, size: int) -> None:
+        pass
+
+
 class Stacks:
     """One for a process. With `adjustable`, even a disk without limits can be given some later."""
 
@@ -42,5 +54,6 @@ class Stacks:
         else:
             device = await open_stack(None, force)
         if self._adjustable or spec.iops or spec.bandwidth:
-            return Throttle(device, spec.iops, spec.bandwidth)
+            kind = _MigratableThrottle if spec.migratable else Throttle
+            return kind(device, spec.iops, spec.bandwidth)
         return device
