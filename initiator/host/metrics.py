@@ -1,9 +1,11 @@
 """A daemon's Prometheus metrics. Where it has many disks, the label `disk` tells them apart."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.samples import Sample
 
 from bassline.common.errors import one_line
 from bassline.initiator.disks.latency import Histogram
@@ -34,6 +36,26 @@ _STATES = "connected", "reconnecting", "failed", "fenced", "local", "standby"
 _BOUNDS_NS = [1 << power for power in range(12, 37, 2)]
 
 
+class _Latencies(HistogramMetricFamily):
+    """Its samples are made only when the scraper's thread asks for them.
+
+    Hundreds of disks have over ten thousand, which would hold up the event loop.
+    """
+
+    def __init__(self, labels: list[str]) -> None:
+        meaning = "From a request's arrival to its reply."
+        super().__init__(_PREFIX + "request_seconds", meaning, labels=labels)
+        del self.samples
+        self.histograms: list[tuple[list[str], Histogram]] = []
+
+    @cached_property
+    def samples(self) -> list[Sample]:  # type: ignore[override]
+        family = HistogramMetricFamily(self.name, self.documentation, labels=self._labelnames)
+        for which, histogram in self.histograms:
+            family.add_metric(which, _buckets(histogram), histogram.total_ns / 1e9)
+        return family.samples
+
+
 def collect(disks: Disks) -> Iterator[Metric]:
     several = disks.only is None
     labels = ["disk", "source"] if several else ["source"]
@@ -46,11 +68,7 @@ def collect(disks: Disks) -> Iterator[Metric]:
     in_use = GaugeMetricFamily(
         _PREFIX + "target", "1 for the target in use.", labels=[*labels, "target"]
     )
-    latency = HistogramMetricFamily(
-        _PREFIX + "request_seconds",
-        "From a request's arrival to its reply.",
-        labels=[*labels, "op"],
-    )
+    latency = _Latencies([*labels, "op"])
     for disk in disks:
         source = one_line(str(disk.spec.source))
         which = [disk.spec.name, source] if several else [source]
@@ -65,8 +83,9 @@ def collect(disks: Disks) -> Iterator[Metric]:
         if "target" in figures:
             in_use.add_metric([*which, str(figures["target"])], 1)
         for op, histogram in disk.monitor.histograms().items():
-            latency.add_metric([*which, op], _buckets(histogram), histogram.total_ns / 1e9)
-    yield from (family for family in (*plain.values(), states, in_use, latency) if family.samples)
+            latency.histograms.append(([*which, op], histogram.copy()))
+    yield from (family for family in (*plain.values(), states, in_use) if family.samples)
+    yield latency
 
 
 def _buckets(histogram: Histogram) -> list[tuple[str, float]]:
