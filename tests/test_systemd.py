@@ -5,16 +5,20 @@ import re
 import shlex
 import shutil
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from bassline.initiator.cli import cli
+from tests.support.hosts import activator
 from tests.support.libnbd import Client
 from tests.support.programs import ROOT, attempt, run
+from tests.support.rawnbd import READ, WRITE, RawClient
 
-TARGET, EXPORT, ATTACH = UNITS = [
-    f"bassline-{name}.service" for name in ("target", "export@", "attach@")
+TARGET, EXPORT, ATTACH, SERVE, SOCKETS = UNITS = [
+    *(f"bassline-{name}.service" for name in ("target", "export@", "attach@", "serve@")),
+    "bassline-serve@.socket",
 ]
 
 
@@ -27,7 +31,7 @@ def command_line(unit, folder, **variables):
     """ExecStart as systemd expands it for the instance `web`."""
     defaults = dict(word.split("=") for word in setting(unit, "Environment").split())
     line = setting(unit, "ExecStart").replace("%i", "web")
-    line = re.sub("%[dt]", str(folder), line)
+    line = re.sub("%[dtS]", str(folder), line)
     return shlex.split(re.sub(r"\$\{?(\w+)\}?", lambda m: str((defaults | variables)[m[1]]), line))
 
 
@@ -76,7 +80,33 @@ def test_a_killed_export_finds_its_ring_in_the_folder_that_systemd_keeps(lab):
     assert (lab.pool / "disk").read_bytes().startswith(b"kept")
 
 
-@pytest.mark.parametrize("unit", [EXPORT, ATTACH])
-def test_systemd_waits_longer_than_the_last_flush_can(unit):
-    timeout = re.search(r"--timeout (\d+)", setting(EXPORT, "ExecStart"))[1]
+def test_the_serve_line_takes_the_socket_unit_s_sockets_so_clients_wait_through_a_restart(lab):
+    folder = lab.socket_path().parent
+    (runtime := folder / setting(SERVE, "RuntimeDirectory").replace("%i", "web")).mkdir(
+        parents=True
+    )
+    (folder / "secret").write_text("0123456789abcdef" * 2)
+    paths = setting(SOCKETS, "ListenStream").replace("%t", str(folder)).replace("%i", "web").split()
+    start = activator(lab, *paths)
+    nbd, control = map(Path, paths)
+    lab.volume("web.img", 4096)
+    line, env = command_line(SERVE, folder), {"RUNTIME_DIRECTORY": runtime, "BASSLINE_RING_DIR": ""}
+
+    first = start(*line, env=env)
+    run("bassline", "disk", "add", "web", lab.pool / "web.img", "--control", control)
+    lab.enter_context(closing(RawClient(nbd))).greet().go(b"web").do(WRITE, data=b"kept")
+    first.kill()
+    assert any((runtime / "rings").iterdir())
+    assert setting(SERVE, "RuntimeDirectoryPreserve") == "yes"
+    for _ in "after a kill", "after a clean stop":
+        waiting = lab.enter_context(closing(RawClient(nbd)))
+        daemon = start(*line, env=env)
+        assert waiting.greet().go(b"web").do(READ, 0, 4) == b"kept"
+        assert daemon.stop() == 0
+    assert control.is_socket()
+
+
+@pytest.mark.parametrize(("unit", "daemon"), [(EXPORT, EXPORT), (ATTACH, EXPORT), (SERVE, SERVE)])
+def test_systemd_waits_longer_than_the_last_flush_can(unit, daemon):
+    timeout = re.search(r"--timeout (\d+)", setting(daemon, "ExecStart"))[1]
     assert int(setting(unit, "TimeoutStopSec")) > int(timeout)

@@ -103,7 +103,7 @@ class Disks:
                 await disk.listen()  # first, since a mistake here must not unseat anybody
                 await disk.open(force=force)
                 await state.remember(spec)
-            except BasslineError:
+            except Exception:
                 await self._drop(disk)
                 raise
             disk.begin()
@@ -210,8 +210,10 @@ class Disks:
 
     async def _attempt(self, disk: ServedDisk, flush: asyncio.Future[None]) -> str | None:
         """Why a flush has failed, if it has. It does not wait long for a target that is away."""
-        online = disk.server.is_open and disk.server.device.online
-        await asyncio.wait([flush], timeout=self.settings.timeout if online else QUIET_SECONDS)
+        server, deadline = disk.server, self._loop.time() + self.settings.timeout
+        while not (await asyncio.wait([flush], timeout=QUIET_SECONDS))[0]:
+            if not (server.is_open and server.device.online) or self._loop.time() > deadline:
+                break
         return failure_of(flush)
 
 

@@ -56,22 +56,22 @@ class Sockets:
 
 
 def hand_over(path: Path, owner: int | None, group: int | None) -> None:
-    """Gives a socket to a user, a group or both. Its mode is then 0660 if it has a group.
+    """Lets only this user and this group use a socket. Without an owner it is ours.
 
-    That user may be able to write to the folder, so nothing but a socket is touched, and no link
-    is followed. The owner changes last, since the mode can be set only until then.
+    An inherited one may still be an earlier disk's. A user may be able to write to the folder, so
+    nothing but a socket is touched, and no link is followed.
     """
+    owner, mode = os.geteuid() if owner is None else owner, 0o600 if group is None else 0o660
     with trying_to(f"change the owner of {path}"):
         fd = os.open(path, os.O_PATH | os.O_NOFOLLOW)
         try:
-            if not stat.S_ISSOCK(os.fstat(fd).st_mode):
+            if not stat.S_ISSOCK((now := os.fstat(fd)).st_mode):
                 raise DeniedError(f"something has replaced the socket {path}")
-            itself = f"/proc/self/fd/{fd}"
-            if group is not None:
-                os.chown(itself, -1, group)
-                if stat.S_IMODE(os.fstat(fd).st_mode) != 0o660:
-                    os.chmod(itself, 0o660)
-            if owner is not None:
+            group = now.st_gid if group is None else group
+            if (now.st_uid, now.st_gid, stat.S_IMODE(now.st_mode)) != (owner, group, mode):
+                itself = f"/proc/self/fd/{fd}"
+                os.chown(itself, os.geteuid(), group)  # only its owner can set the mode
+                os.chmod(itself, mode)
                 os.chown(itself, owner, -1)
         except PermissionError:
             raise DeniedError(

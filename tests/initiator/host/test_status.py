@@ -52,7 +52,7 @@ def test_status_has_the_right_numbers(lab, export):
     assert writes["requests"] == facts["total"]["flush"]["requests"] == 1
     assert 0 < writes["p50_us"] == writes["p999_us"]
 
-    manual = "".join((ROOT / "docs" / page).read_text() for page in ("operations.md", "hosts.md"))
+    manual = (ROOT / "docs/operations.md").read_text()
     assert [key for key in (*facts, *writes) if f"`{key}`" not in manual] == []
 
 
