@@ -19,14 +19,18 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 _Call = tuple[asyncio.Future[Any], str, Callable[..., Any], tuple[Any, ...]]
 
-# A thread starts only when none is idle. A volume occupies about ten at most, so dozens of stuck
-# disks still leave threads for the healthy ones.
-_MAX_THREADS = 512
+# A thread starts only when none is idle. Beyond this many, a call first waits to see whether the
+# others are merely a burst. If they are stuck it gets one all the same, so no number of stuck disks
+# holds up a healthy one. Each volume occupies about ten at most, which bounds them.
+_PROMPT_THREADS = 512
+_STUCK_SECONDS = 0.1
 
 _calls: SimpleQueue[_Call] = SimpleQueue()
 _threads: list[threading.Thread] = []
 # An item for each idle thread: unlike a number, a deque can be changed without a lock.
-_idle: deque[None] = deque(maxlen=_MAX_THREADS)
+_idle: deque[None] = deque()
+# And one for each call that has found no thread.
+_unserved: deque[None] = deque()
 
 
 def submit(attempt: str, function: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
@@ -34,9 +38,9 @@ def submit(attempt: str, function: Callable[[*Args], T], *args: *Args) -> asynci
     try:
         _idle.pop()
     except IndexError:
-        if len(_threads) < _MAX_THREADS:
-            _threads.append(thread := threading.Thread(target=_work, name="disk", daemon=True))
-            thread.start()
+        if len(_threads) >= _PROMPT_THREADS or not _start_thread():
+            _unserved.append(None)
+            asyncio.get_running_loop().call_later(_STUCK_SECONDS, _serve_one_more)
     outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
     _calls.put((outcome, attempt, function, args))
     return outcome
@@ -57,6 +61,31 @@ def explain(error: OSError, attempt: str) -> BasslineError:
     )
 
 
+def _start_thread() -> bool:
+    thread = threading.Thread(target=_work, name="disk", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # the system's limit, and a call must then wait for those there are
+        if not _threads:
+            raise
+        return False
+    _threads.append(thread)
+    return True
+
+
+def _take_unserved() -> bool:
+    try:
+        _unserved.pop()
+    except IndexError:
+        return False
+    return True
+
+
+def _serve_one_more() -> None:
+    if _take_unserved() and not _start_thread():
+        _unserved.append(None)
+
+
 def _work() -> None:
     while True:
         _call(*_calls.get())
@@ -74,7 +103,8 @@ def _call(
         failure.__cause__ = error
     except BaseException as error:
         failure = error
-    _idle.append(None)
+    if not (_unserved and _take_unserved()):
+        _idle.append(None)
     try:
         outcome.get_loop().call_soon_threadsafe(settle, outcome, result, failure)
     except RuntimeError:  # the loop has closed
