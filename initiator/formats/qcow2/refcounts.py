@@ -43,7 +43,7 @@ class Refcounts:
 
     def __init__(self, image: Image, header: Header, table: array[int]) -> None:
         self.table = table
-        """The offset of each block, or 0. It may run ahead of the file's."""
+        """The offset of each block, or 0. It may run ahead of the file's, or lack its zeros."""
         self.per_block = header.cluster_size * 8 >> header.refcount_order
         self._image, self._order = image, header.refcount_order
         self._per_byte = max(8 >> self._order, 1)

@@ -18,6 +18,7 @@ from bassline.common.limits import QCOW2_MAX_REFCOUNT_TABLE
 from bassline.common.segments import chunks
 from bassline.initiator.formats.qcow2.entries import pack_words, words
 from bassline.initiator.formats.qcow2.file import ImageFile
+from bassline.initiator.formats.qcow2.image import Image
 from bassline.initiator.formats.qcow2.refcounts import Refcounts, consecutive
 
 # Refcounts that one look for free clusters reads, and that one step of reclaiming changes.
@@ -48,13 +49,17 @@ class Space:
         """`end` overrules the refcounts, for a caller who knows them to be wrong."""
         header = file.header
         where = header.refcount_table_offset, header.refcount_table_clusters << header.cluster_bits
-        refcounts = Refcounts(file, header, words(await file.read(*where)))
+        # Both reads are of whole clusters that are mostly zeros, which no cache should keep.
+        uncached = Image(file.name, await file.device.origin())
+        table = bytes(await uncached.read(*where))
+        used = max(len(table.rstrip(b"\0")), 1)
+        refcounts = Refcounts(file, header, words(table[: used + -used % 8]))
         file.note_metadata([0, *file.clusters_of(*where)])
         file.note_metadata(block >> header.cluster_bits for block in refcounts.table if block)
         if end is None:
             if max(refcounts.table) >= file.device.size:
                 raise file.damaged("it ends before one of its refcount blocks")
-            end = await refcounts.last_used() + 1
+            end = await Refcounts(uncached, header, refcounts.table).last_used() + 1
         return cls(file, refcounts, end)
 
     async def take(self) -> tuple[int, bool]:

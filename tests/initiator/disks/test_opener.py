@@ -2,18 +2,22 @@
 
 import os
 import resource
+import tracemalloc
 from pathlib import Path
 
 import pytest
 
 from bassline.common.eager import run_all
 from bassline.common.errors import BusyError, DeniedError, FencedError, InvalidError, NotFoundError
+from bassline.common.limits import KIB
 from bassline.common.wire.frames import Frame, Op
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.source import parse_source
 from bassline.target.access import Access
 from bassline.target.folder import FolderStore
+from tests.support import qemu
+from tests.support.programs import run
 from tests.support.served import served
 
 
@@ -125,3 +129,21 @@ async def test_a_thousand_volumes_with_two_readers_fit_in_1024_descriptors(lab, 
             await first.open(lab.pool / "0")
         await run_all((volume.close() for volume in volumes), 64)
         assert descriptors_into(lab.pool, daemon.pid) == 0
+
+
+@pytest.mark.parametrize("name", ["disk.img", "disk.qcow2"])
+async def test_an_idle_disk_takes_little_memory(lab, name):
+    qemu.create(lab.pool / "base.qcow2", "40G")
+    qemu.create(lab.pool / name, "40G", "base.qcow2" if name.endswith(".qcow2") else None)
+    for number in range(21):
+        run("cp", "--sparse=always", lab.pool / name, lab.pool / f"{number}{name}")
+    first, *rest = (
+        parse_source(uri) for uri in map(lab.target().uri, (f"{n}{name}" for n in range(21)))
+    )
+    async with Opener(Settings()) as opener, await opener.open(first):
+        tracemalloc.start()
+        disks = [await opener.open(source) for source in rest]
+        taken = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        await run_all((disk.close() for disk in disks), len(disks))
+    assert taken / len(disks) < 64 * KIB
