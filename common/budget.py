@@ -1,7 +1,10 @@
-"""A semaphore for bytes."""
+"""Semaphores for bytes: a plain one, and one that no member can take from the others."""
 
 import asyncio
+import sys
 from collections import deque
+from collections.abc import Hashable
+from weakref import WeakValueDictionary
 
 
 class Budget:
@@ -44,3 +47,76 @@ class Budget:
         """Fails all who wait, when it is clear that nothing will be given back."""
         while self._queue:
             self._queue.popleft()[1].set_exception(error.with_traceback(None))
+
+
+class FairBudget:
+    """A limit for several members, any of which may hang and never give back what it holds.
+
+    A lone member may use all of it. With more, a quarter is set aside for them in equal parts. Of
+    the rest, none may hold more than it leaves free: the "dynamic threshold" of network switches.
+    """
+
+    def __init__(self, limit: int, most_for_one: int = sys.maxsize) -> None:
+        self.limit, self.most_for_one = limit, most_for_one
+        self.used = self.members = 0
+        self._shares: WeakValueDictionary[Hashable, Share] = WeakValueDictionary()
+
+    def share_of(self, owner: Hashable) -> "Share":
+        """The same one for as long as anybody keeps it."""
+        return self._shares.setdefault(owner, Share(self))
+
+
+class Share(Budget):
+    """What one member holds of a FairBudget, and its own queue for more.
+
+    A member waits only for itself: when it holds nothing, it gets one request past any limit.
+    """
+
+    def __init__(self, budget: FairBudget) -> None:
+        super().__init__(budget.limit)
+        self.budget = budget
+        self._users = 0
+
+    def enter(self) -> None:
+        """It counts as a member until each call of this has had its leave()."""
+        self.budget.members += not self._users
+        self._users += 1
+
+    def leave(self) -> None:
+        self._users -= 1
+        self.budget.members -= not self._users
+
+    @property
+    def allowance(self) -> int:
+        """How much it may hold, given what the others do."""
+        budget = self.budget
+        allowed = budget.limit - (others := budget.used - self.used)
+        if budget.members > 1:
+            aside = budget.limit // 4
+            half = (budget.limit - aside - others) // 2
+            allowed = min(allowed, max(aside // budget.members, half))
+        return min(allowed, budget.most_for_one)
+
+    def try_take(self, share: int, *, in_turn: bool = False) -> bool:
+        budget, wanted = self.budget, self.used + share
+        if self._queue and not in_turn:
+            return False
+        if self.used:
+            if budget.used + share > budget.limit or wanted > budget.most_for_one:
+                return False
+            if budget.members > 1 and wanted > self.allowance:  # a call that a lone one is spared
+                return False
+        self.used = wanted
+        budget.used += share
+        return True
+
+    def give(self, share: int) -> None:
+        self.used -= share
+        self.budget.used -= share
+        if self._queue:
+            super().give(0)
+
+    def overdraw(self, share: int) -> None:
+        """For what is in use already."""
+        self.used += share
+        self.budget.used += share

@@ -8,15 +8,18 @@ from contextlib import suppress
 from bassline.common.eager import launch
 from bassline.common.errors import BasslineError
 from bassline.common.segments import Buffer
-from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.pages import PageMap
+from bassline.initiator.cache.writeback import WriteBack
 
 
 class Backlog:
     """One coroutine works through them, so that new room wakes no more writers than it fits."""
 
-    def __init__(self, store: Callable[[int, Buffer], int], memory: CacheMemory) -> None:
+    def __init__(
+        self, store: Callable[[int, Buffer], int], page_map: PageMap, write_back: WriteBack
+    ) -> None:
         """`store` gives how many bytes it took."""
-        self._store, self._memory = store, memory
+        self._store, self._map, self._write_back = store, page_map, write_back
         self.waiting: deque[tuple[int, memoryview, asyncio.Future[int]]] = deque()
 
     def store(self, offset: int, data: Buffer) -> asyncio.Future[int]:
@@ -38,14 +41,14 @@ class Backlog:
                     self.waiting.popleft()[2].set_exception(error)
 
     async def _store_all(self, offset: int, data: memoryview) -> int:
-        pages, taken = self._memory.pages, 0
+        taken = 0
         while taken < len(data):
-            had_room = not pages.full
+            had_room = not self._map.is_full()
             taken += (step := self._store(offset + taken, data[taken:]))
             if not step and had_room:
                 break
-            if taken < len(data) and pages.full:
-                await self._memory.wait_for_room()
+            if taken < len(data) and self._map.is_full():
+                await self._write_back.wait_for_room()
         return taken
 
     async def passed(self) -> None:

@@ -8,7 +8,8 @@ doubt, as after any lost connection, nothing clean is believed: it is neither re
 soon forgotten. Pages that have changed since the last flush are then sent whole.
 
 Long streams of large requests go around the cache: it would only copy them twice and forget them.
-So do reads of a local file, which the kernel keeps.
+So do reads of a local file, which the kernel keeps, and requests for which other disks have left no
+page.
 
 Reads and writes that can be served from memory take no lock. Two locks order the rest:
 
@@ -20,7 +21,7 @@ Reads and writes that can be served from memory take no lock. Two locks order th
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Sequence
 from contextlib import asynccontextmanager
 
 from bassline.common.batch import Answer, Tags, write_singly
@@ -35,7 +36,7 @@ from bassline.common.segments import ENTRY, Buffer, Segments
 from bassline.initiator.cache.backlog import Backlog
 from bassline.initiator.cache.extents import fill_holes
 from bassline.initiator.cache.fetch import Fetcher
-from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.memory import CacheMemory, CrowdedOutError
 from bassline.initiator.cache.pages import PAGE, PageMap
 from bassline.initiator.cache.streams import Stream, Streams
 from bassline.initiator.cache.writeback import MAX_AGE_SECONDS, WriteBack
@@ -50,17 +51,25 @@ class CachedDevice(Layer):
     whole_pages = False
 
     def __init__(
-        self, lower: Device, memory: CacheMemory, *, max_age: float = MAX_AGE_SECONDS
+        self,
+        lower: Device,
+        memory: CacheMemory,
+        disk: Hashable = None,
+        *,
+        max_age: float = MAX_AGE_SECONDS,
     ) -> None:
+        """The devices that make up one disk have the same `disk`, and count as one user."""
         super().__init__(lower)
         self._memory = memory
         self._map = PageMap(memory.pages, lower.size, whole_pages=self.whole_pages)
         self._order, self._transfers = RangeLock(), RangeLock()
         self._resizing = asyncio.Lock()
-        self._fetcher = Fetcher(lower, self._map, memory, self._transfers)
+        self._pins = memory.enter(disk, writer=not self.read_only)
+        self._files = memory.files.join(lower, self._map)
+        self._fetcher = Fetcher(lower, self._map, memory, self._transfers, self._pins, self._files)
         self.write_back = WriteBack(lower, self._map, memory, self._transfers, max_age)
         self._reads, self._writes = Streams(), Streams()
-        self._backlog = Backlog(self._store, memory)
+        self._backlog = Backlog(self._store, self._map, self.write_back)
         self._hits = self._misses = 0
         self._doubts, self._cleared = 0, Waiters()
         """Doubts whose clean bytes are yet to be forgotten."""
@@ -157,13 +166,13 @@ class CachedDevice(Layer):
                 return
             if not self._backlog.waiting and (taken := self._store(offset, data)) == len(data):
                 return
-            if not (self.write_back.failing and self._memory.pages.full and self.lower.online):
+            if not (self.write_back.failing and self._map.is_full() and self.lower.online):
                 await self._store_in_turn(offset + taken, memoryview(data)[taken:])
                 return
-        except BasslineError:
-            if not self.lower.online:
+        except BasslineError as error:
+            if not (self.lower.online or isinstance(error, CrowdedOutError)):
                 raise
-        # The cache is full of bytes that a disk will not take, but it may well take these.
+        # The cache is full of bytes that some disk will not take, but ours may well take these.
         await self._write_around(offset + taken, memoryview(data)[taken:])
 
     async def _write_around(self, offset: int, data: Buffer) -> None:
@@ -219,7 +228,7 @@ class CachedDevice(Layer):
                 try:
                     yield
                 finally:
-                    self._memory.room.wake()
+                    self.write_back.room.wake()
 
     def _flush(self) -> Job[None]:
         return self.write_back.flush()
@@ -234,6 +243,7 @@ class CachedDevice(Layer):
         async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
             widened = self._map.widen(0, self.size)
             self._map.discard(0, self.size, keep_dirty=True)
+            self._files.forget()
             self._doubts -= 1
             self._map.set_comparing(not self._doubts)
             self._cleared.wake()
@@ -274,4 +284,6 @@ class CachedDevice(Layer):
         async with self._transfers.exclusive(0, MAX_VOLUME_SIZE):
             self.write_back.stop()
             self._map.resize(0)
-            self._memory.room.wake()
+            self._files.leave()
+            self._memory.leave(self._pins, writer=not self.read_only)
+            self.write_back.room.wake()

@@ -3,6 +3,8 @@
 A fetch pins its pages from before it asks until its readers have their bytes. Writes go on in the
 meantime, and win: a pinned page is not evicted, so it keeps every byte written to it, and fetched
 bytes go only where no valid byte is.
+
+If other disks have left no page to pin, a read goes around the cache rather than wait for them.
 """
 
 import asyncio
@@ -10,16 +12,18 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from bassline.common.batch import ONE, Answer, Tags, assemble
+from bassline.common.budget import Share
 from bassline.common.buffers import scratch
 from bassline.common.device import Device
-from bassline.common.eager import Job, Waiters, launch_soon, run_all, together
+from bassline.common.eager import Job, launch_soon, run_all, together
 from bassline.common.errors import BasslineError
 from bassline.common.kernels import lib
 from bassline.common.limits import MAX_VOLUME_SIZE
 from bassline.common.rangelock import Claim, RangeLock
-from bassline.common.segments import ENTRY, Buffer, chunks
-from bassline.initiator.cache.memory import CacheMemory
+from bassline.common.segments import ENTRY, Buffer, Segments, chunks
+from bassline.initiator.cache.memory import CacheMemory, CrowdedOutError
 from bassline.initiator.cache.pages import PAGE, PageMap
+from bassline.initiator.cache.sharing import Membership
 
 # Of one read that is larger than a piece.
 _PIECES_AT_ONCE = 4
@@ -36,15 +40,23 @@ class _LoneMiss(NamedTuple):
 
 class Fetcher:
     def __init__(
-        self, lower: Device, page_map: PageMap, memory: CacheMemory, transfers: RangeLock
+        self,
+        lower: Device,
+        page_map: PageMap,
+        memory: CacheMemory,
+        transfers: RangeLock,
+        pins: Share,
+        files: Membership,
     ) -> None:
         self.awaited = 0
         """Fetches that a reader is waiting for."""
+        self.bypasses = 0
+        """How many have found no page to pin."""
+        self._pins, self._files = pins, files
         self._lower, self._map, self._memory, self._transfers = lower, page_map, memory, transfers
         self._loop = asyncio.get_running_loop()
         self._most_pages = memory.piece // PAGE + 1  # a piece at any alignment
         self._lone_misses: list[_LoneMiss] = []
-        self._arrival = Waiters()
 
     async def fetch(
         self, table: bytes, tags: Tags, answer: Answer | None, *, merge: bool = True
@@ -56,7 +68,7 @@ class Fetcher:
         merge = merge and self.awaited > 0 and len(tags) == 1 and pages <= _FEW_PAGES
         if merge and answer is not None and await self._merge(table, tags, answer):
             return
-        page_map, pins, pinned, rest = self._map, self._memory.pins, False, b""
+        page_map, pins, pinned, rest = self._map, self._pins, False, b""
         self.awaited += answer is not None
         claim = Claim(self._transfers, 0, MAX_VOLUME_SIZE, table=table)
         try:
@@ -65,6 +77,8 @@ class Fetcher:
             if not pins.try_take(pages):
                 await pins.queue_for(pages)
             try:
+                if pins.budget.used > pins.budget.limit:
+                    raise CrowdedOutError
                 missing, shared = page_map.begin_fetch(table)
                 pinned, data = True, None
                 if missing:
@@ -74,13 +88,15 @@ class Fetcher:
                         await self._lower.read_batch(missing, places, found.__setitem__)
                         data = found.get(places) or assemble(missing, found)
                     finally:
-                        if self._arrival.futures:
-                            self._arrival.wake()
+                        if self._files.waiting:
+                            self._files.announce_arrival()
                         page_map.end_fetch(missing, data, tentative=self._lower.may_drop_changes)
                 while shared and page_map.any_fetching(table):
-                    await self._arrival.wait()
+                    await self._files.wait_for_arrival()
                 if answer is not None:
                     rest, tags = page_map.answer_held(table, tags, answer)
+            except CrowdedOutError:
+                self.bypasses += 1
             finally:
                 if pinned:
                     page_map.unpin(table)
@@ -90,6 +106,20 @@ class Fetcher:
             self.awaited -= answer is not None
         if rest:  # they relied on another fetch, which has failed
             await self.fetch(rest, tags, answer, merge=False)
+        elif not pinned and answer is not None:
+            await self._bypass(table, tags, answer)
+
+    async def _bypass(self, table: bytes, tags: Tags, answer: Answer) -> None:
+        """Reads without pages. Dirty bytes are laid over the result, and are not sent meanwhile."""
+        if not self._map.any_unclean(table):
+            await self._lower.read_batch(table, tags, answer)
+            return
+        segments = Segments(table)
+        async with self._transfers.scattered(
+            [(segments.start, segments.end - segments.start)], PAGE
+        ):
+            self._map.patch(table, data := bytearray(await self._lower.read_segments(segments)))
+        answer(tags, data)
 
     def prefetch(self, offset: int, length: int) -> Job[None]:
         """Makes a range valid."""
@@ -102,7 +132,7 @@ class Fetcher:
             launch_soon(self._read_ahead, ENTRY.pack(*piece))
 
     async def _read_ahead(self, entry: bytes) -> None:
-        if not self._memory.pins.contended:
+        if not self._pins.contended:
             with suppress(BasslineError):
                 await self.fetch(entry, ONE, None)
 

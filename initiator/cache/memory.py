@@ -2,14 +2,19 @@
 
 Three quarters of the slots may hold unclean pages and the last quarter may be pinned by fetches.
 So a read never waits for write-back, even with the disk full, and a write never waits for a read.
+
+Both are divided among disks as a FairBudget is, and a disk that has used its allowance waits only
+for its own transfers. One that gets nothing, as when it joins a lone disk that has hung, goes
+around the cache. Clean pages are evicted oldest first, but not from those that have only a few.
 """
 
-from typing import Protocol
+from collections.abc import Hashable
 
-from bassline.common.budget import Budget
-from bassline.common.eager import Waiters
+from bassline.common.budget import FairBudget, Share
+from bassline.common.errors import BusyError
 from bassline.common.limits import MIB
 from bassline.initiator.cache.pages import PAGE, Pages
+from bassline.initiator.cache.sharing import SharedFiles
 
 # Below this, the quarters would be too small to work in.
 _MIN_SLOTS = 64
@@ -19,36 +24,29 @@ _MAX_FETCHING = 8 * MIB
 _MAX_PIECE = MIB
 
 
-class Writer(Protocol):
-    def hurry(self) -> None:
-        """Starts writing back, unless that is under way."""
+class CrowdedOutError(BusyError):
+    """Other disks hold the pages that a request needs. It never leaves the cache."""
 
 
 class CacheMemory:
     def __init__(self, size: int) -> None:
         slots = max(size // PAGE, _MIN_SLOTS)
+        fetching = min(slots // 4, _MAX_FETCHING // PAGE)
         self.size = slots * PAGE
+        self.piece = min(_MAX_PIECE, fetching // 4 * PAGE)
         self.pages = Pages(slots, unclean_limit=slots - slots // 4)
-        self.pins = Budget(min(slots // 4, _MAX_FETCHING // PAGE))
-        """Pages that fetches have pinned."""
-        self.piece = min(_MAX_PIECE, self.pins.limit // 4 * PAGE)
-        self.room = Waiters()
-        """Writers that found no page to dirty."""
-        self.writers: dict[Writer, None] = {}
-        """Those that may have dirty pages."""
-        self._pressure = slots // 4
+        self.files = SharedFiles(self.pages)
+        self._pins = FairBudget(slots // 4, most_for_one=fetching)
+        self._writers = 0
 
-    @property
-    def pressed(self) -> bool:
-        """At a third of what may be unclean, so that writers go on while write-back catches up."""
-        return self.pages.count_dirty() >= self._pressure
+    def enter(self, disk: Hashable, *, writer: bool) -> Share:
+        """Counts a device in, and gives its disk's share of the pages that fetches may pin."""
+        (pins := self._pins.share_of(disk)).enter()
+        self._writers += writer
+        self.pages.set_users(self._writers, self._pins.members)
+        return pins
 
-    def relieve(self) -> None:
-        for writer in list(self.writers):
-            writer.hurry()
-
-    async def wait_for_room(self) -> None:
-        """Raises what write-back raises, if that makes no room."""
-        news = self.room.wait()
-        self.relieve()
-        await news
+    def leave(self, pins: Share, *, writer: bool) -> None:
+        pins.leave()
+        self._writers -= writer
+        self.pages.set_users(self._writers, self._pins.members)

@@ -49,9 +49,11 @@ void pages_free(struct pages *pages)
     free(pages);
 }
 
-size_t pages_dirty(const struct pages *pages) { return pages->dirty; }
-
-bool pages_full(const struct pages *pages) { return pages->unclean >= pages->unclean_limit; }
+void pages_set_users(struct pages *pages, size_t writers, size_t disks)
+{
+    pages->writers = writers;
+    pages->disks = disks;
+}
 
 /* Page maps */
 
@@ -72,8 +74,10 @@ struct page_map *page_map_new(struct pages *pages, uint64_t size, bool whole_pag
 
 void page_map_free(struct page_map *map)
 {
-    if (!map->size) /* otherwise slots may still point at it */
-        free(map);
+    if (map->size) /* slots may still point at it */
+        return;
+    free(map->parts);
+    free(map);
 }
 
 void page_map_resize(struct page_map *map, uint64_t size)
@@ -101,6 +105,63 @@ uint64_t page_map_dirty_bytes(const struct page_map *map)
     return total;
 }
 
+size_t page_map_allowance(const struct page_map *map)
+{
+    const struct pages *pages = map->pages;
+    size_t limit = pages->unclean_limit, others = least(pages->unclean - map->unclean, limit);
+    if (pages->writers < 2)
+        return limit - others;
+    size_t common = limit - limit / 4, half = (common - least(others, common)) / 2;
+    size_t own = limit / 4 / pages->writers;
+    return least(limit - others, half > own ? half : own);
+}
+
+bool page_map_full(const struct page_map *map) { return map->unclean >= page_map_allowance(map); }
+
+bool page_map_pressed(const struct page_map *map)
+{
+    return map->dirty_count && map->dirty_count >= page_map_allowance(map) / 3;
+}
+
+bool page_map_set_parts(struct page_map *map, struct page_map **parts, size_t count, int bits)
+{
+    int page_bits = __builtin_ctz(PAGE);
+    if (bits < page_bits || bits > 63 || map->unclean)
+        return false;
+    for (size_t index = 0; index < count; index++)
+        if (parts[index] && (parts[index]->pages != map->pages || parts[index]->size % PAGE))
+            return false;
+    struct page_map **copy = count ? calloc(count, sizeof *copy) : NULL;
+    if (count && !copy)
+        return false;
+    if (count)
+        memcpy(copy, parts, count * sizeof *copy);
+    free(map->parts);
+    map->parts = copy;
+    map->part_count = count;
+    map->part_bits = bits - page_bits;
+    return true;
+}
+
+void pages_free_parts(struct pages *pages, struct page_map **parts, size_t count)
+{
+    size_t held = 0;
+    for (size_t index = 0; index < count; index++) {
+        parts[index]->size = 0;
+        held += parts[index]->held;
+    }
+    for (struct slot *slot = pages->slots; held && slot < pages->slots + pages->used; slot++) {
+        if (slot->map && !slot->map->size && !slot->pins && !is_unclean(slot)) {
+            check_out(pages, slot);
+            vacate(slot);
+            check_in(pages, slot);
+        }
+    }
+    for (size_t index = 0; index < count; index++)
+        if (!parts[index]->held)
+            page_map_free(parts[index]);
+}
+
 uint64_t page_map_begin_flush(struct page_map *map) { return map->next_flush++; }
 
 void page_map_end_flush(struct page_map *map, uint64_t flush, bool drained)
@@ -125,7 +186,7 @@ bool page_map_widen(struct page_map *map, uint64_t offset, uint64_t length)
     for (uint64_t step = 0; (slot = next_in_range(map, offset, length, &step));) {
         size_t end = page_length(map, slot->number);
         bool changed = slot->dirty.state || slot->written > map->last_flush;
-        bool has_room = is_unclean(slot) || pages->unclean < pages->unclean_limit / 2;
+        bool has_room = is_unclean(slot) || map->unclean < page_map_allowance(map) / 2;
         if (!changed || !has_room || is_tentative(slot) ||
             !byteset_covers(valid_of(pages, slot), 0, end) ||
             byteset_covers(dirty_of(pages, slot), 0, end))
@@ -172,7 +233,7 @@ size_t page_map_write(struct page_map *map, uint64_t offset, const void *data, s
         const uint8_t *source = (const uint8_t *)data + piece.done;
         size_t length = page_length(map, piece.number);
         struct slot *slot = find(map, piece.number);
-        if ((pages_full(pages) && !(slot && is_unclean(slot))) || (!slot && !spare_slots(pages)))
+        if ((!(slot && is_unclean(slot)) && page_map_full(map)) || (!slot && !spare_slots(pages)))
             return piece.done;
         if (map->whole_pages && piece.end - piece.start < length &&
             !(slot && byteset_covers(valid_of(pages, slot), 0, length)))
@@ -215,7 +276,7 @@ bool page_map_read(struct page_map *map, uint64_t offset, void *data, size_t siz
     if (!inside(map, offset, size))
         return false;
     FOR_PIECES(piece, offset, size) {
-        struct slot *slot = find(map, piece.number);
+        struct slot *slot = find_in_parts(map, piece.number);
         if (!slot || !byteset_covers(valid_of(pages, slot), piece.start, piece.end))
             return false;
         if (data)
@@ -274,6 +335,32 @@ ssize_t page_map_gather_held(struct page_map *map, const void *table, size_t tab
         }
     }
     return rest_size;
+}
+
+bool page_map_patch(struct page_map *map, const void *table, size_t table_size, void *data,
+                    size_t data_size)
+{
+    struct table_summary summary;
+    if (!table_fits(table, table_size, map->size, &summary) || summary.total != data_size)
+        return false;
+    uint8_t *next = data;
+    FOR_SEGMENTS(segment, table, table_size) {
+        FOR_PIECES(piece, segment.offset, segment.length) {
+            struct slot *slot = find(map, piece.number);
+            if (!slot)
+                continue;
+            struct byteset dirty = dirty_of(map->pages, slot);
+            size_t start = piece.start;
+            while ((start = byteset_find(dirty, start, piece.end, true)) < piece.end) {
+                size_t end = byteset_find(dirty, start, piece.end, false);
+                memcpy(next + piece.done + (start - piece.start),
+                       bytes_of(map->pages, slot) + start, end - start);
+                start = end;
+            }
+        }
+        next += segment.length;
+    }
+    return true;
 }
 
 void page_map_discard(struct page_map *map, uint64_t offset, uint64_t length, bool keep_dirty)

@@ -1,10 +1,10 @@
 """The cache's pages, which live in C: see pages.h for what each call does."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, NewType
 
 from bassline.common.batch import Answer, Tags
 from bassline.common.buffers import scratch
@@ -15,6 +15,9 @@ from bassline.common.segments import ENTRY, Buffer
 from bassline.common.sizes import format_size
 
 PAGE = 4096
+
+Part = NewType("Part", object)
+"""The pages of a read-only file, which any number of maps can have in common."""
 
 _NOT = bytes([1]).ljust(256, b"\0")
 _uninitialised = ffi.new_allocator(should_clear_after_alloc=False)
@@ -44,15 +47,24 @@ class Pages:
             )
         self.pointer = _owned(pointer, lib.pages_free)
         self.slots = slots
-        self.count_dirty: Callable[[], int] = partial(lib.pages_dirty, self.pointer)
         self.table = _uninitialised("char[]", MAX_SEGMENTS * ENTRY.size)
         """Where a kernel puts a table, which is copied out at once."""
         self.flag = ffi.new("bool *")
 
-    @property
-    def full(self) -> bool:
-        """No more pages may become dirty."""
-        return bool(lib.pages_full(self.pointer))
+    def set_users(self, writers: int, disks: int) -> None:
+        lib.pages_set_users(self.pointer, writers, disks)
+
+    def new_part(self, size: int) -> Part:
+        """It lives until free_parts()."""
+        if not (part := lib.page_map_new(self.pointer, size + -size % PAGE, False)):
+            raise MemoryError
+        return Part(part)
+
+    def empty_part(self, part: Part, size: int) -> None:
+        lib.page_map_discard(part, 0, size + -size % PAGE, False)
+
+    def free_parts(self, parts: Sequence[Part]) -> None:
+        lib.pages_free_parts(self.pointer, list(parts), len(parts))
 
 
 class SendList:
@@ -75,11 +87,19 @@ class PageMap:
             raise MemoryError
         self.pointer, self._pages = _owned(pointer, lib.page_map_free), pages
         self.count_dirty_pages: Callable[[], int] = partial(lib.page_map_dirty_pages, pointer)
+        self.allowance: Callable[[], int] = partial(lib.page_map_allowance, pointer)
+        self.is_full: Callable[[], bool] = partial(lib.page_map_full, pointer)
+        self.is_pressed: Callable[[], bool] = partial(lib.page_map_pressed, pointer)
         self.begin_flush: Callable[[], int] = partial(lib.page_map_begin_flush, pointer)
         self.end_flush: Callable[[int, bool], None] = partial(lib.page_map_end_flush, pointer)
 
     def resize(self, size: int) -> None:
         lib.page_map_resize(self.pointer, size)
+
+    def set_parts(self, parts: Sequence[Part | None], bits: int) -> None:
+        pointers = [part or ffi.NULL for part in parts]
+        if not lib.page_map_set_parts(self.pointer, pointers, len(pointers), bits):
+            raise MemoryError
 
     def count_dirty_bytes(self) -> int:
         return int(lib.page_map_dirty_bytes(self.pointer))
@@ -128,6 +148,11 @@ class PageMap:
 
     def holds(self, offset: int, length: int) -> bool:
         return bool(lib.page_map_read(self.pointer, offset, ffi.NULL, length))
+
+    def patch(self, table: bytes, data: bytearray) -> None:
+        into = ffi.from_buffer(data)
+        if not lib.page_map_patch(self.pointer, table, len(table), into, len(data)):
+            raise InvalidError("a read lies outside the device")
 
     def discard(self, offset: int, length: int, *, keep_dirty: bool = False) -> None:
         lib.page_map_discard(self.pointer, offset, length, keep_dirty)

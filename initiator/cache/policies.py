@@ -9,6 +9,7 @@ from bassline.common.errors import StorageError
 from bassline.common.layer import Layer
 from bassline.common.segments import Buffer, Segments
 from bassline.initiator.cache.device import CachedDevice
+from bassline.initiator.cache.memory import CrowdedOutError
 from bassline.initiator.cache.pages import PAGE
 
 T = TypeVar("T")
@@ -32,7 +33,10 @@ class LegacyCachedDevice(CachedDevice):
             pages = [(start, min(PAGE, self.size - start)) for start in sorted(edges)]
             missing = [page for page in pages if not self._map.holds(*page)]
             if missing:
+                bypasses = self._fetcher.bypasses
                 await self._fetcher.fetch(Segments.of(missing).table, range(len(missing)), ignore)
+                if bypasses != self._fetcher.bypasses:
+                    raise CrowdedOutError
             taken = await self._backlog.store(offset, data)
             offset, data = offset + taken, data[taken:]
 

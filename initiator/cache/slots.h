@@ -4,12 +4,15 @@
  * Invariants:
  *   - Dirty bytes are valid. Only a write or a discard changes a valid byte; a fetch never does.
  *   - A page is "unclean" while it is dirty or being sent, and no more than `unclean_limit` are.
+ *     A page map makes no more of them than its allowance.
  *   - A dirty page is on its page map's dirty list. A page that is neither unclean nor pinned is on
  *     the idle list, oldest first, and only those are evicted.
  *   - A page is "tentative" from a fetch that came while the device below had unflushed changes,
  *     until a later flush of that device. A failing disk drops such changes before it says so, and
  *     shows older bytes in their place. So no write is compared with a tentative page, and its
  *     clean bytes are sent only with `whole_pages`.
+ *   - A map of a read-only device may have "parts": maps that hold the pages of its files for all
+ *     who read them. Reads and fetches go through to the parts, and nothing else does.
  */
 #pragma once
 
@@ -26,9 +29,10 @@ struct slot {
     struct page_map *map; /* NULL while the slot holds no page */
     uint64_t number;
     uint64_t written, fetched; /* the flushes that cover its last change, and its tentative fetch */
+    const struct page_map *fetcher; /* see is_on_its_way() */
     uint32_t pins;
     struct outline valid, dirty;
-    bool fetching, sending;
+    bool sending;
 };
 
 struct bits {
@@ -38,6 +42,9 @@ struct bits {
 struct pages {
     size_t slot_count, used, unclean_limit;
     size_t dirty, unclean, idle_count;
+    size_t writers, disks;
+    size_t holders; /* maps that have any page */
+    size_t reprieves; /* how many pages eviction may still pass over */
     struct link idle;
     int hash_shift;
     struct slot **buckets;
@@ -50,11 +57,14 @@ struct page_map {
     struct pages *pages;
     uint64_t size;
     bool whole_pages;
-    size_t dirty_count;
+    size_t held, unclean, dirty_count;
     struct link dirty;
     uint64_t next_flush, last_flush; /* the next to begin, and the latest to have succeeded */
     uint64_t last_flush_below;       /* the latest to have flushed the device below */
     bool comparing;
+    struct page_map **parts; /* part n starts at page `n << part_bits`; any may be NULL */
+    size_t part_count;
+    int part_bits;
 };
 
 /* The part of a byte range that lies in one page. */
@@ -112,7 +122,10 @@ static inline bool is_tentative(const struct slot *slot)
 /* A slot's state changes only between check_out() and check_in(), which keep lists and counts. */
 static inline void check_out(struct pages *pages, struct slot *slot)
 {
-    pages->unclean -= is_unclean(slot);
+    if (is_unclean(slot)) {
+        pages->unclean--;
+        slot->map->unclean--;
+    }
     if (slot->dirty.state) {
         pages->dirty--;
         slot->map->dirty_count--;
@@ -128,7 +141,10 @@ static inline void check_out(struct pages *pages, struct slot *slot)
 static inline void check_in(struct pages *pages, struct slot *slot)
 {
     struct link *before;
-    pages->unclean += is_unclean(slot);
+    if (is_unclean(slot)) {
+        pages->unclean++;
+        slot->map->unclean++;
+    }
     if (slot->dirty.state) {
         pages->dirty++;
         slot->map->dirty_count++;
@@ -162,9 +178,26 @@ static inline struct slot *find(const struct page_map *map, uint64_t number)
     return slot;
 }
 
+/* The map that holds a page for this one, and the page's number there. */
+static inline struct page_map *holder_of(struct page_map *map, uint64_t *number)
+{
+    uint64_t index = *number >> map->part_bits, within = *number - (index << map->part_bits);
+    if (index >= map->part_count || !map->parts[index] || within >= map->parts[index]->size / PAGE)
+        return map;
+    *number = within;
+    return map->parts[index];
+}
+
+static inline struct slot *find_in_parts(struct page_map *map, uint64_t number)
+{
+    struct page_map *holder = holder_of(map, &number);
+    return find(holder, number);
+}
+
 static inline void vacate(struct slot *slot)
 {
     if (slot->map) {
+        slot->map->pages->holders -= !--slot->map->held;
         struct slot **place = bucket_of(slot->map, slot->number);
         while (*place != slot)
             place = &(*place)->chain;
@@ -178,16 +211,36 @@ static inline size_t spare_slots(const struct pages *pages)
     return pages->idle_count + pages->slot_count - pages->used;
 }
 
+/* The idle page to evict: the oldest, unless its map has only a small part of the cache. Half of
+ * the slots are kept that way, in equal parts. Each eviction earns the right to pass over one page,
+ * which is enough for that, and keeps the search short when most pages are not idle. */
+static inline struct slot *choose_victim(struct pages *pages)
+{
+    pages->reprieves = least(pages->reprieves + 1, pages->slot_count);
+    for (;;) {
+        struct slot *slot = (struct slot *)pages->idle.next;
+        if (pages->disks < 2 || !slot->map || !pages->reprieves ||
+            slot->map->held * pages->holders > pages->slot_count / 2)
+            return slot;
+        pages->reprieves--;
+        check_out(pages, slot);
+        check_in(pages, slot);
+    }
+}
+
 /* Gives a page a slot, checked out. The caller has seen that one is spare. */
 static inline struct slot *admit(struct page_map *map, uint64_t number)
 {
     struct pages *pages = map->pages;
     struct slot *slot = (struct slot *)pages->idle.next;
-    if (pages->used < pages->slot_count && (!pages->idle_count || slot->map))
+    if (pages->used < pages->slot_count && (!pages->idle_count || slot->map)) {
         slot = &pages->slots[pages->used++];
-    else
-        check_out(pages, slot);
+        pages->reprieves++;
+    } else {
+        check_out(pages, slot = choose_victim(pages));
+    }
     vacate(slot);
+    pages->holders += !map->held++;
     struct slot **bucket = bucket_of(map, number);
     *slot = (struct slot){.chain = *bucket, .map = map, .number = number};
     return *bucket = slot;

@@ -36,43 +36,57 @@ size_t count_pages(const void *table, size_t table_size)
     return count;
 }
 
-static bool any_slot(const struct page_map *map, const void *table, size_t table_size,
-                     bool (*test)(const struct slot *))
+/* Whether a fetch that this map may wait for is bringing a page. That is one of its own, or one
+ * that asks for nothing but the page's file: any other could hang on a file that it does not use.
+ * The first kind has the map as its fetcher, and the second the part. */
+static bool is_on_its_way(const struct page_map *map, const struct slot *slot)
 {
-    struct table_summary summary;
-    struct slot *slot;
-    if (!table_fits(table, table_size, map->size, &summary))
-        return false;
-    FOR_SEGMENTS(segment, table, table_size)
-        for (uint64_t step = 0; (slot = next_in_range(map, segment.offset, segment.length, &step));)
-            if (test(slot))
-                return true;
-    return false;
+    return slot->fetcher == map || slot->fetcher == slot->map;
 }
 
-static bool is_fetching(const struct slot *slot) { return slot->fetching; }
-
-bool page_map_any_fetching(const struct page_map *map, const void *table, size_t table_size)
+bool page_map_any_fetching(struct page_map *map, const void *table, size_t table_size)
 {
-    return any_slot(map, table, table_size, is_fetching);
+    struct table_summary summary;
+    if (!table_fits(table, table_size, map->size, &summary))
+        return false;
+    FOR_SEGMENTS(segment, table, table_size) {
+        FOR_PIECES(piece, segment.offset, segment.length) {
+            struct slot *slot = find_in_parts(map, piece.number);
+            if (slot && is_on_its_way(map, slot))
+                return true;
+        }
+    }
+    return false;
 }
 
 bool page_map_any_unclean(const struct page_map *map, const void *table, size_t table_size)
 {
-    return map->pages->unclean && any_slot(map, table, table_size, is_unclean);
+    struct table_summary summary;
+    struct slot *slot;
+    if (!map->unclean || !table_fits(table, table_size, map->size, &summary))
+        return false;
+    FOR_SEGMENTS(segment, table, table_size)
+        for (uint64_t step = 0; (slot = next_in_range(map, segment.offset, segment.length, &step));)
+            if (is_unclean(slot))
+                return true;
+    return false;
 }
 
-static void list_holes(struct page_map *map, struct slot *slot, void *missing, size_t *size)
+/* True if the page has any. `number` is the map's own for it. */
+static bool list_holes(struct page_map *map, struct slot *slot, uint64_t number, void *missing,
+                       size_t *size)
 {
-    size_t length = page_length(map, slot->number);
+    size_t length = page_length(map, number);
     size_t step = slot->valid.state == NONE || slot->valid.state == ALL ? PAGE : SUB_BLOCK;
+    bool found = false;
     for (size_t start = 0; start < length; start += step) {
         size_t end = least(start + step, length);
         if (!byteset_covers(valid_of(map->pages, slot), start, end)) {
-            table_append(missing, size, slot->number * PAGE + start, end - start);
-            slot->fetching = true;
+            table_append(missing, size, number * PAGE + start, end - start);
+            found = true;
         }
     }
+    return found;
 }
 
 ssize_t page_map_begin_fetch(struct page_map *map, const void *wanted, size_t wanted_size,
@@ -86,18 +100,22 @@ ssize_t page_map_begin_fetch(struct page_map *map, const void *wanted, size_t wa
     if (count > spare_slots(pages) || count > missing_room / ENTRY / MOST_HOLES)
         return -1;
     *shared = false;
+    bool one_part = summary.start / PAGE >> map->part_bits ==
+                    (summary.end - 1) / PAGE >> map->part_bits;
     FOR_SEGMENTS(segment, wanted, wanted_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(map, piece.number);
+            uint64_t number = piece.number;
+            struct page_map *holder = holder_of(map, &number);
+            struct slot *slot = find(holder, number);
             if (slot)
                 check_out(pages, slot);
             else
-                slot = admit(map, piece.number);
+                slot = admit(holder, number);
             slot->pins++;
-            if (slot->fetching)
+            if (is_on_its_way(map, slot))
                 *shared = true;
-            else
-                list_holes(map, slot, missing, &size);
+            else if (list_holes(map, slot, piece.number, missing, &size))
+                slot->fetcher = one_part ? holder : map;
             check_in(pages, slot);
         }
     }
@@ -142,14 +160,14 @@ bool page_map_end_fetch(struct page_map *map, const void *missing, size_t missin
     size_t done = 0;
     FOR_SEGMENTS(segment, missing, missing_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(map, piece.number);
+            struct slot *slot = find_in_parts(map, piece.number);
             if (!slot)
                 continue;
             if (data && tentative)
                 make_tentative(map->pages, slot);
             if (data)
                 fill_holes(map->pages, slot, piece, (const uint8_t *)data + done + piece.done);
-            slot->fetching = false;
+            slot->fetcher = NULL;
         }
         done += segment.length;
     }
@@ -163,7 +181,7 @@ void page_map_unpin(struct page_map *map, const void *wanted, size_t wanted_size
         return;
     FOR_SEGMENTS(segment, wanted, wanted_size) {
         FOR_PIECES(piece, segment.offset, segment.length) {
-            struct slot *slot = find(map, piece.number);
+            struct slot *slot = find_in_parts(map, piece.number);
             if (slot && slot->pins) {
                 check_out(map->pages, slot);
                 slot->pins--;
@@ -196,7 +214,7 @@ size_t page_map_list_unclean(struct page_map *map, uint64_t offset, uint64_t len
 {
     size_t count = 0;
     struct slot *slot;
-    if (!inside(map, offset, length) || !map->pages->unclean)
+    if (!inside(map, offset, length) || !map->unclean)
         return 0;
     for (uint64_t step = 0; count < room && (slot = next_in_range(map, offset, length, &step));)
         if (is_unclean(slot))

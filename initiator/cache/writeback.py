@@ -13,11 +13,12 @@ from contextlib import suppress
 
 from bassline.common.batch import ignore
 from bassline.common.device import Device
-from bassline.common.eager import Job, Rounds, launch, run_all
+from bassline.common.eager import Job, Rounds, Waiters, launch, run_all
 from bassline.common.errors import BasslineError, NoSpaceError, StorageError
+from bassline.common.limits import KIB
 from bassline.common.rangelock import Claim, RangeLock
 from bassline.common.segments import ENTRY, Segments
-from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.memory import CacheMemory, CrowdedOutError
 from bassline.initiator.cache.pages import PAGE, PageMap, SendList
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 MAX_AGE_SECONDS = 5.0
 # One being packed, one on the wire, one on the disk, and one to cover the round trip.
 _BATCHES_AT_ONCE = 4
+# A batch is a copy, which a hung disk keeps too. So all of a disk's together are at most a third of
+# its allowance, unless that would make them too small to be worth a request.
+_BATCHES_PER_ALLOWANCE, _SMALL_BATCH = 3 * _BATCHES_AT_ONCE, 128 * KIB
 
 
 class WriteBack:
@@ -38,7 +42,9 @@ class WriteBack:
     ) -> None:
         self.batch_size = memory.piece
         self.sending_bytes = 0
-        self._lower, self._map, self._memory, self._transfers = lower, page_map, memory, transfers
+        self.room = Waiters()
+        """Writers that found no page to dirty."""
+        self._lower, self._map, self._transfers = lower, page_map, transfers
         self._max_age = max_age
         self._rounds = Rounds(self._round)
         self._timer: asyncio.TimerHandle | None = None
@@ -57,8 +63,16 @@ class WriteBack:
         if self._timer is None:
             self._start_timer()
         # After a failure only the timer, a flush or a writer with no room tries again.
-        if not (self._hurrying or self.failing) and self._memory.pressed:
-            self._memory.relieve()
+        if not (self._hurrying or self.failing) and self._map.is_pressed():
+            self._hurry()
+
+    async def wait_for_room(self) -> None:
+        """Raises what write-back raises, if that makes no room. It waits for no other disk."""
+        if not (self._map.count_dirty_pages() or self.sending_bytes):
+            raise CrowdedOutError
+        news = self.room.wait()
+        self._hurry()
+        await news
 
     async def drain(self, *, to_flush: bool = False) -> None:
         """Returns when the device below has every byte that is dirty now."""
@@ -85,19 +99,17 @@ class WriteBack:
         await self._lower.flush()
         self._map.end_flush(flush, True)
 
-    def hurry(self) -> None:
-        if not self._hurrying:
-            self._hurrying = True
-            launch(self._drain_while_pressed())
-
     def stop(self) -> None:
-        self._memory.writers.pop(self, None)
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
 
+    def _hurry(self) -> None:
+        if not self._hurrying:
+            self._hurrying = True
+            launch(self._drain_while_pressed())
+
     def _start_timer(self) -> None:
-        self._memory.writers[self] = None
         self._timer = asyncio.get_running_loop().call_later(
             self._max_age, lambda: launch(self._expire())
         )
@@ -111,35 +123,35 @@ class WriteBack:
             return
         if self._map.count_dirty_pages() or (lower.may_drop_changes and not lower.closed):
             self._start_timer()
-        elif not self.sending_bytes:
-            self.stop()
 
     async def _drain_while_pressed(self) -> None:
-        memory = self._memory
         try:
-            while memory.room or memory.pressed:
+            while self.room or self._map.is_pressed():
                 if not (self._map.count_dirty_pages() or self.sending_bytes):
+                    self.room.wake()
                     return
                 stored = self._stored
                 try:
                     await self.drain()
                 except BasslineError as error:
-                    if stored == self._stored or not memory.room:
-                        memory.room.wake(error)
+                    if stored == self._stored or not self.room:
+                        self.room.wake(error)
                         return
         finally:
             self._hurrying = False
 
     async def _round(self) -> None:
         to_flush, self._to_flush = self._to_flush, False
+        affordable = self._map.allowance() // _BATCHES_PER_ALLOWANCE * PAGE
+        size = min(self.batch_size, max(affordable, _SMALL_BATCH))
         try:
             for carries_flush in to_flush, False:  # the second time for pages that were widened
                 pages, self._refusal, self._widened = SendList(self._map), None, False
                 self._written &= not pages.left
-                if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
-                    await self._send_batch(pages, carries_flush)
+                if 0 < pages.left * PAGE <= size:  # as for most flushes
+                    await self._send_batch(pages, size, carries_flush)
                 if pages.left:
-                    await run_all(self._batches(pages), _BATCHES_AT_ONCE)
+                    await run_all(self._batches(pages, size), _BATCHES_AT_ONCE)
                 if not self._widened:
                     break
             if self._refusal is not None:
@@ -151,11 +163,11 @@ class WriteBack:
             raise
         self.failing = False
 
-    def _batches(self, pages: SendList) -> Iterator[Job[None]]:
+    def _batches(self, pages: SendList, size: int) -> Iterator[Job[None]]:
         while pages.left:
-            yield self._send_batch(pages)
+            yield self._send_batch(pages, size)
 
-    async def _send_batch(self, pages: SendList, to_flush: bool = False) -> None:
+    async def _send_batch(self, pages: SendList, size: int, to_flush: bool = False) -> None:
         """It raises only what would fail the other batches too."""
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.
@@ -164,7 +176,7 @@ class WriteBack:
         try:
             if claim.granted is not None:
                 await claim.granted
-            table, data = self._map.begin_send(pages, self.batch_size)
+            table, data = self._map.begin_send(pages, size)
             self.sending_bytes += len(data)
             if failed := table:
                 tags, last = range(len(table) // ENTRY.size), to_flush and not pages.left
@@ -183,8 +195,8 @@ class WriteBack:
             claim.release()
         if not failed or Segments(failed).total < len(data):
             self._stored += 1
-            if self._memory.room.futures:
-                self._memory.room.wake()
+            if self.room.futures:
+                self.room.wake()
 
     def _note_refusal(self, error: StorageError, failed: bytes) -> None:
         self._refusal = self._refusal or type(error)(str(error))

@@ -1,12 +1,14 @@
 """Builds the stack of Devices for a source, on shared connections and one memory budget."""
 
 import copy
+from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
 from bassline.common.address import Address, unordered
+from bassline.common.budget import FairBudget
 from bassline.common.device import Device
 from bassline.common.disk.device import FileDevice
 from bassline.common.disk.file import remove_file
@@ -14,7 +16,7 @@ from bassline.common.disk.paths import create_file
 from bassline.common.disk.swap import not_neighbours, swap_files
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import BasslineError
-from bassline.common.limits import MIB
+from bassline.common.limits import MIB, WINDOW_BYTES
 from bassline.common.textfile import read_secret
 from bassline.common.tls import client_context
 from bassline.common.wire.frames import Op
@@ -22,6 +24,8 @@ from bassline.common.wire.login import Terms
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import WriteThrough, cache_class
 from bassline.initiator.disks.settings import FilePath, Settings
+from bassline.initiator.formats.lru import LruCache
+from bassline.initiator.formats.storage import MIN_DECOMPRESSED
 from bassline.initiator.formats.suffixes import Format, format_of
 from bassline.initiator.remote.connection import Credentials, dial
 from bassline.initiator.remote.journal import JournalSpace
@@ -52,7 +56,13 @@ class Opener:
         self._journals = JournalSpace(max(settings.cache_size // 4, _MIN_JOURNAL))
         self._sessions: dict[frozenset[Address], Session] = {}
         self._page_memory = settings.cache_size * 2 // 3
+        self._windows: dict[Session, FairBudget] = defaultdict(partial(FairBudget, WINDOW_BYTES))
+        self.decompressed: LruCache[bytes] = LruCache(
+            max(settings.cache_size // 64, MIN_DECOMPRESSED)
+        )
         self._tenures: dict[Source, Tenure] = {}
+        self._disk: object = None
+        """Stands for the disk that this copy opens, whose devices count as one in each budget."""
 
     @cached_property
     def _memory(self) -> CacheMemory:
@@ -90,22 +100,20 @@ class Opener:
         """The disk that a source stands for, under the cache policy."""
         if self.settings.cache != "none":
             _ = self._memory  # this can fail, and must do so before anyone is unseated
-        if tenure is not None:
-            # A chain opens its top again for a snapshot, through the opener that it was given.
-            own = copy.copy(self)
-            own._tenures = {source: tenure}
-            return await own.open(source, format=format, read_only=read_only, force=force)
+        # A chain opens files again for a snapshot, through the opener that it was given.
+        own = copy.copy(self)
+        own._disk, own._tenures = object(), {} if tenure is None else {source: tenure}
         device: Device
         if format_of(source, format) == "qcow2":
             from bassline.initiator.formats.qcow2.chain import Chain
 
-            device = await Chain.open(self, source, read_only=read_only, force=force)
+            device = await Chain.open(own, source, read_only=read_only, force=force)
         elif format_of(source, format) == "bcow":
             from bassline.initiator.formats.overlay.opening import open_overlay
 
-            device = await open_overlay(self, source, read_only=read_only, force=force)
+            device = await open_overlay(own, source, read_only=read_only, force=force)
         else:
-            device = self.cached(await self.open_uncached(source, read_only=read_only, force=force))
+            device = own.cached(await own.open_uncached(source, read_only=read_only, force=force))
         return WriteThrough(device) if self.settings.cache == "writethrough" else device
 
     async def open_uncached(
@@ -123,9 +131,10 @@ class Opener:
                     raise
             return file
         return await RemoteVolume(
-            self.session(*source.targets),
+            session := self.session(*source.targets),
             source,
             self._journals,
+            self._windows[session].share_of(self._disk),
             read_only=read_only,
             timeout=self.settings.timeout,
             skip_zeros=not self.settings.legacy,
@@ -135,7 +144,8 @@ class Opener:
         """A device under the policy's cache, which then owns it."""
         if self.settings.cache == "none":
             return device
-        return cache_class(self.settings.cache, legacy=self.settings.legacy)(device, self._memory)
+        kind = cache_class(self.settings.cache, legacy=self.settings.legacy)
+        return kind(device, self._memory, self._disk)
 
     async def swap(self, a: Source, b: Source) -> None:
         """Durably exchanges the names of two volumes or files in a folder. Neither may be open."""
@@ -162,6 +172,7 @@ class Opener:
 
     async def close(self) -> None:
         """Logs out. Close the devices first."""
+        self._windows.clear()
         while self._sessions:
             await self._sessions.popitem()[1].close()
 

@@ -26,23 +26,30 @@ class LruCache(Generic[T]):
         self._values.move_to_end(key)
         return found[0]
 
-    async def load(self, key: Hashable, size: int, make: Callable[[], Job[T]]) -> T:
-        """What it gives is the cached value itself until the caller next waits."""
+    async def load(
+        self, key: Hashable, size: int, make: Callable[[], Job[T]], asker: Hashable = None
+    ) -> T:
+        """What it gives is the cached value itself until the caller next waits.
+
+        Only callers with the same `asker` wait for each other, and share a failure.
+        """
         while (value := self.get(key)) is None:
-            if key in self._loading:
-                await self._loading[key].wait()
+            if (asker, key) in self._loading:
+                await self._loading[asker, key].wait()
                 continue
-            others = self._loading[key] = Waiters()
+            others = self._loading[asker, key] = Waiters()
             try:
                 self._keep(key, await make(), size + _OVERHEAD)
             except Exception as error:
                 others.wake(error)
                 raise
             finally:
-                self._loading.pop(key).wake()
+                self._loading.pop((asker, key)).wake()
         return value
 
     def _keep(self, key: Hashable, value: T, size: int) -> None:
+        if key in self._values:  # another asker was quicker
+            return
         self._room -= size
         while self._room < 0 and self._values:
             self._room += self._values.popitem(last=False)[1][1]

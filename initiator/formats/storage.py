@@ -3,10 +3,18 @@
 from typing import Protocol
 
 from bassline.common.device import Device
+from bassline.common.limits import MIB
+from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.source import Source
+
+# Two of the largest clusters.
+MIN_DECOMPRESSED = 4 * MIB
 
 
 class Storage(Protocol):
+    decompressed: LruCache[bytes]
+    """Clusters, for all images together."""
+
     async def open_uncached(
         self, source: Source, *, read_only: bool, force: bool = False
     ) -> Device: ...

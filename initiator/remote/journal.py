@@ -10,57 +10,29 @@ target applied them. resend.py says how they are sent again, and what it means f
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 
-from bassline.common.budget import Budget
+from bassline.common.budget import FairBudget, Share
 from bassline.common.eager import Job, launch
 from bassline.common.errors import BasslineError
 from bassline.initiator.remote.request import CopySource, Request
 from bassline.initiator.remote.spans import RangeSet
 
 
-class JournalSpace:
-    """The memory that all journals share. Flushing is what frees it."""
+class JournalSpace(FairBudget):
+    """The memory that all journals share. Flushing is what frees it.
 
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
-        self.used = 0
-        self.holders: dict[Journal, None] = {}
-        self.waiting: dict[Budget, None] = {}
-
-    @property
-    def pressed(self) -> bool:
-        """At half, so that writers can fill the other half while the flush runs."""
-        return self.used > self.limit // 2 or bool(self.waiting)
-
-    def relieve(self) -> None:
-        for journal in list(self.holders):
-            journal.flush_soon()
-
-
-class _Share(Budget):
-    """What one journal holds of the space, and the changes that wait for more.
-
-    One that holds nothing may take one change past the limit. So a volume that cannot flush, and
-    has taken all the space, slows the others down but neither stops nor fails them.
+    A journal that holds nothing may take one change past the limit. So volumes that cannot flush
+    make the others flush more often, but neither stop nor fail them.
     """
 
-    def __init__(self, space: JournalSpace) -> None:
-        super().__init__(space.limit)
-        self._space = space
+    def __init__(self, limit: int) -> None:
+        super().__init__(limit)
+        self.holders: dict[Journal, None] = {}
 
-    def try_take(self, share: int, *, in_turn: bool = False) -> bool:
-        self.limit = self._space.limit - self._space.used + self.used
-        if taken := super().try_take(share, in_turn=in_turn):
-            self._space.used += share
-        return taken
-
-    def give(self, share: int) -> None:
-        self._space.used -= share
-        super().give(share)
-
-    def overdraw(self, share: int) -> None:
-        """For memory that is in use already."""
-        self.used += share
-        self._space.used += share
+    def relieve(self) -> None:
+        """Has each journal flush that is pressed, also an idle one whose allowance has shrunk."""
+        for journal in list(self.holders):
+            if journal.pressed:
+                journal.flush_soon()
 
 
 class Journal:
@@ -84,8 +56,8 @@ class Journal:
         """How many attempts to send changes again have left some owed."""
         self.sources: Counter[CopySource] = Counter()
         """The volumes that its entries copy from, and how many do."""
-        self._share = _Share(space)
-        self._flushing = self._given_up = False
+        self._share = Share(space)
+        self._flushing = self._given_up = self._entered = False
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -93,22 +65,25 @@ class Journal:
     def __iter__(self) -> Iterator[Request]:
         return iter(list(self.entries))
 
+    def enter(self) -> None:
+        """Has space set aside for it, until give_up()."""
+        self._entered = True
+        self._share.enter()
+
+    @property
+    def pressed(self) -> bool:
+        """At half of its allowance, so that writers can fill the rest while the flush runs."""
+        return self._share.used > self._share.allowance // 2 or self._share.contended
+
     async def reserve(self, cost: int) -> None:
-        if self._share.try_take(cost):
-            return
-        granted = self._share.queue_for(cost)
-        self.space.waiting[self._share] = None
-        self.space.relieve()
-        try:
+        if not self._share.try_take(cost):
+            granted = self._share.queue_for(cost)
+            if not self._flushing:
+                self.space.relieve()
             await granted
-        finally:
-            if not self._share.contended:
-                self.space.waiting.pop(self._share, None)
 
     def give_back(self, cost: int) -> None:
         self._share.give(cost)
-        for share in self.space.waiting:
-            share.give(0)
 
     def record(self, request: Request) -> None:
         self.entries.append(request)
@@ -117,7 +92,7 @@ class Journal:
         self.space.holders[self] = None
         if self._given_up:
             self.give_up()
-        elif self.space.pressed:
+        elif not self._flushing and self.pressed:
             self.space.relieve()
 
     def forget(self, recorded: int) -> None:
@@ -176,6 +151,9 @@ class Journal:
         self._owe(())
         self.forget(self.recorded)
         self.unflushed_bytes = lost
+        if self._entered:
+            self._entered = False
+            self._share.leave()
 
     def flush_soon(self) -> None:
         if not self._flushing:
@@ -184,7 +162,7 @@ class Journal:
 
     async def _flush_while_pressed(self) -> None:
         try:
-            while self.entries and self.space.pressed:
+            while self.entries and self.pressed:
                 await self._sync()
         except BasslineError as error:
             self._share.refuse_queue(error)

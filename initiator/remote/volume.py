@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Self, TypeGuard
 
 from bassline.common.batch import Answer, Tags, write_singly
+from bassline.common.budget import Share
 from bassline.common.copies import Copies, batches
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Job, run_all
@@ -25,6 +26,7 @@ from bassline.initiator.remote.request import Request, copying, writing
 from bassline.initiator.remote.resend import overlapping, patch
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.tenure import Tenure
+from bassline.initiator.remote.window import frame_size, frames, turn, weigh
 from bassline.initiator.source import RemoteSource
 
 # Of one request that is too large for a frame.
@@ -37,13 +39,14 @@ class RemoteVolume(Device):
         session: Session,
         source: RemoteSource,
         space: JournalSpace,
+        window: Share,
         *,
         read_only: bool,
         timeout: float,
         skip_zeros: bool = True,
     ) -> None:
         super().__init__(str(source), 0, read_only=read_only)
-        self.session, self._skip_zeros = session, skip_zeros
+        self.session, self.window, self._skip_zeros = session, window, skip_zeros
         self._journal = Journal(space, self._flush, lambda: self._committer.sync())
         self.attachment = Attachment(
             self.name, source.name, self._journal, writable=not read_only, timeout=timeout
@@ -57,6 +60,9 @@ class RemoteVolume(Device):
             self.attachment.tenure = tenure
         self.size = await self.session.open(self.attachment, force=force)
         self.stamp = self.attachment.stamp
+        self.window.enter()
+        if not self.read_only:
+            self._journal.enter()
         return self
 
     @property
@@ -96,8 +102,10 @@ class RemoteVolume(Device):
             offset, total = 0, self._check_batch(table).total
         elif self.closed or offset + total > self.size:
             self._check(offset, total)
-        if total > MAX_FRAME_DATA or len(tags) > MAX_SEGMENTS:
-            answer(tags, await self._read_in_frames(Segments(table)))
+        window = self.window
+        most = frame_size(window) if (shared := window.budget.members > 1) else MAX_FRAME_DATA
+        if total > most or len(tags) > MAX_SEGMENTS:
+            answer(tags, await self._read_in_frames(Segments(table), most))
             return
         op, attachment, journal = (
             Op.READ_SEGMENTS if several else Op.READ,
@@ -105,26 +113,31 @@ class RemoteVolume(Device):
             self._journal,
         )
         first_failure, setbacks = None, -1
-        while setbacks != journal.setbacks:  # or it may have come from before a resend
-            connection = attachment.connection or await attachment.wait()
-            request = Frame(op, attachment.handle, offset, total, table if several else b"")
-            owed, setbacks = journal.owed, journal.setbacks
-            try:
-                data = (await connection.call(request)).payload
-            except (LinkError, AlteredError) as error:
-                first_failure = attachment.note_failure(connection, error, first_failure)
-                setbacks = -1
+        if shared and not window.try_take(weight := weigh(total + len(table))):
+            await window.queue_for(weight)
+        try:
+            while setbacks != journal.setbacks:  # or it may have come from before a resend
+                connection = attachment.connection or await attachment.wait()
+                request = Frame(op, attachment.handle, offset, total, table if several else b"")
+                owed, setbacks = journal.owed, journal.setbacks
+                try:
+                    data = (await connection.call(request)).payload
+                except (LinkError, AlteredError) as error:
+                    first_failure = attachment.note_failure(connection, error, first_failure)
+                    setbacks = -1
+        finally:
+            if shared:
+                window.give(weight)
         if len(data) != total:
             raise ProtocolError(f"{self.name} answered a read with the wrong number of bytes")
         answer(tags, await patch(owed, Segments(table), data) if owed else data)
 
-    async def _read_in_frames(self, segments: Segments) -> Buffer:
+    async def _read_in_frames(self, segments: Segments, size: int) -> Buffer:
         async def read_part(at: int, part: Segments) -> None:
             data[at : at + part.total] = await self.read_segments(part)
 
         data = memoryview(bytearray(segments.total))
-        parts = segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
-        await run_all((read_part(*part) for part in parts), _FRAMES_AT_ONCE)
+        await run_all((read_part(*part) for part in frames(segments, size)), _FRAMES_AT_ONCE)
         return data
 
     async def write_batch(
@@ -135,32 +148,56 @@ class RemoteVolume(Device):
         if not segments.ascending:
             await write_singly(self.write, table, data, tags, answer)
             return
-        if len(data) > MAX_FRAME_DATA or len(tags) > MAX_SEGMENTS:
-            await self._write_in_frames(segments, data)
-        elif last and not committer.is_busy:
-            request = writing(segments, data, skip_zeros=self._skip_zeros, flags=Flag.FUA)
-            await committer.send(request, segments.end)
-        else:
-            await committer.keep(writing(segments, data, skip_zeros=self._skip_zeros), segments.end)
+        window = self.window
+        most = frame_size(window) if (shared := window.budget.members > 1) else MAX_FRAME_DATA
+        if len(data) > most or len(tags) > MAX_SEGMENTS:
+            await self._write_in_frames(segments, data, most)
+            answer(tags, b"")
+            return
+        if shared and not window.try_take(weight := weigh(len(table) + len(data))):
+            await window.queue_for(weight)
+        try:
+            flags = Flag.FUA if last and not committer.is_busy else 0
+            request = writing(segments, data, skip_zeros=self._skip_zeros, flags=flags)
+            if shared and request.op == Op.WRITE_SPARSE:  # the target counts it packed as well
+                window.overdraw(len(request.data))
+                weight += len(request.data)
+            await (committer.send if flags else committer.keep)(request, segments.end)
+        finally:
+            if shared:
+                window.give(weight)
         answer(tags, b"")
 
-    async def _write_in_frames(self, segments: Segments, data: Buffer) -> None:
-        view, parts = memoryview(data), segments.split(MAX_FRAME_DATA, MAX_SEGMENTS)
-        # Each part is copied, or the last one in the journal would keep all of `data` alive.
-        writes = (
-            self.write_segments(part, bytes(view[at : at + part.total])) for at, part in parts
-        )
-        try:
-            await run_all(writes, _FRAMES_AT_ONCE)
-        except StorageError as error:  # what it says has failed is of one frame only
-            raise type(error)(str(error)) from error
+    async def _write_in_frames(self, segments: Segments, data: Buffer, size: int) -> None:
+        """While the target says which parts have failed, the others go on, as in one frame."""
+
+        async def write_part(at: int, part: Segments) -> None:
+            try:
+                # A copy, or the last part in the journal would keep all of `data` alive.
+                await self.write_segments(part, bytes(view[at : at + part.total]))
+            except StorageError as error:
+                if error.failed is None:
+                    raise
+                refusals[at] = error
+
+        view, refusals = memoryview(data), dict[int, StorageError]()
+        await run_all((write_part(*part) for part in frames(segments, size)), _FRAMES_AT_ONCE)
+        if refusals:
+            errors = [refusals[at] for at in sorted(refusals)]
+            error = type(errors[0])(str(errors[0]))
+            error.failed = b"".join([each.failed or b"" for each in errors])
+            raise error
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
-        flags = allocate * Flag.ALLOCATE | fast * Flag.FAST
-        await self._committer.keep(Request(Op.ZERO, offset, length, flags=flags), offset + length)
+        request = Request(
+            Op.ZERO, offset, length, flags=allocate * Flag.ALLOCATE | fast * Flag.FAST
+        )
+        async with turn(self.window):
+            await self._committer.keep(request, offset + length)
 
     async def _trim(self, offset: int, length: int) -> None:
-        await self._committer.keep(Request(Op.TRIM, offset, length), offset + length)
+        async with turn(self.window):
+            await self._committer.keep(Request(Op.TRIM, offset, length), offset + length)
 
     async def can_offload(self, source: Device) -> bool:
         return self._is_neighbour(await source.origin())
@@ -181,12 +218,14 @@ class RemoteVolume(Device):
         for batch in batches(ranges, MAX_COPY):
             request = copying(source.attachment, batch)._replace(flags=at_once * Flag.FUA)
             send = self._committer.send if at_once else self._committer.keep
-            await send(request, sum(batch[-1][1:]))
+            async with turn(self.window, len(request.table)):
+                await send(request, sum(batch[-1][1:]))
 
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         request = Request(Op.EXTENTS, offset, length, EXTENT_LIMIT.pack(limit))
         owed, setbacks = self._journal.owed, self._journal.setbacks
-        reply = await self.attachment.call(request)
+        async with turn(self.window):
+            reply = await self.attachment.call(request)
         if setbacks != self._journal.setbacks:
             return await self._extents(offset, length, limit)
         if any(overlapping(owed, offset, offset + length)):
@@ -226,4 +265,7 @@ class RemoteVolume(Device):
             if self.attachment in journal.sources:
                 with suppress(BasslineError):  # its own next flush will say so
                     await journal.flush()
-        await self.session.release(self.attachment)
+        try:
+            await self.session.release(self.attachment)
+        finally:
+            self.window.leave()

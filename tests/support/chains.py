@@ -3,6 +3,7 @@
 import os
 
 from bassline.common.limits import KIB, MIB
+from bassline.initiator.disks import opener
 from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.formats.qcow2 import file, flusher, image, space, stack
 from tests.support import qemu
@@ -13,7 +14,8 @@ SEEDS = range(*map(int, os.environ.get("BASSLINE_SEEDS", "0:18").split(":")))
 
 def cramp(monkeypatch):
     """Makes a small disk meet every limit that a large one would."""
-    monkeypatch.setattr(image, "LruCache", lambda limit: LruCache(8 * KIB))
+    for module in image, opener:
+        monkeypatch.setattr(module, "LruCache", lambda limit: LruCache(8 * KIB))
     monkeypatch.setattr(flusher, "_MAX_PENDING", 8)
     monkeypatch.setattr(stack, "_UNITS_PER_STEP", 512)
     monkeypatch.setattr(file, "_LEAST_GROWTH", 0)

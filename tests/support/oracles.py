@@ -125,6 +125,12 @@ class PageMapModel:
         assert (ffi.buffer(data[0])[:], ffi.buffer(marks[0])[:]) == (found, bytes(held))
         missed = [(a, z - a) for (a, z), hit in zip(spans, held, strict=True) if not hit]
         assert pairs_in(rest[0], size) == missed
+        below = sized(b"".join(self.disk[slice(*span)] for span in spans))
+        assert lib.page_map_patch(self.page_map, *table, *below)
+        patched = bytearray(self.disk)
+        for at, length in runs(self.dirty):
+            patched[at : at + length] = self.content[at : at + length]
+        assert ffi.buffer(below[0])[:] == b"".join(patched[slice(*span)] for span in spans)
         dirty = any(self._dirty_pages(*span) for span in spans)
         assert lib.page_map_any_unclean(self.page_map, *table) == dirty
         assert lib.count_pages(*table) == sum(len(self._pages(*span)) for span in spans)
@@ -259,7 +265,10 @@ def check_pages(rng, steps):
     models = [PageMapModel(pages, rng, size, not rng.randrange(4)) for size in sizes]
     for _ in range(steps):
         rng.choice(models).step()
-        assert lib.pages_dirty(pages) == sum(lib.page_map_dirty_pages(m.page_map) for m in models)
+        mine, others = models
+        assert lib.page_map_allowance(mine.page_map) == 32 - lib.page_map_dirty_pages(
+            others.page_map
+        )
     for model in models:
         model.close()
     lib.pages_free(pages)

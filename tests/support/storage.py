@@ -17,6 +17,8 @@ from bassline.common.errors import BusyError, ExistsError, NotFoundError
 from bassline.common.limits import KIB
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.formats.lru import LruCache
+from bassline.initiator.formats.storage import MIN_DECOMPRESSED
 from tests.support.memory import jitter
 from tests.support.powerloss import Disk, Power
 
@@ -33,7 +35,7 @@ class PowerLossStorage:
         self.devices = []
         """Every opening so far. Each has a `log` of its requests."""
         self._cache, self._jittery = cache, jittery
-        self._memories = {}
+        self._memories, self.decompressed = {}, LruCache(MIN_DECOMPRESSED)
         for name, content in dict(files).items():
             self._add(name, content)
 

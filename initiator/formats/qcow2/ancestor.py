@@ -15,7 +15,7 @@ from bassline.initiator.formats.qcow2.entries import (
     words,
 )
 from bassline.initiator.formats.qcow2.header import Header, Link
-from bassline.initiator.formats.qcow2.image import Image, by_table
+from bassline.initiator.formats.qcow2.image import Image, by_table, identity_of
 from bassline.initiator.source import Source
 
 
@@ -44,6 +44,7 @@ class Ancestor(Image):
     def __init__(self, member: Member, number: int, bundle: Device) -> None:
         super().__init__(member.file.name, bundle, number << MEMBER_BITS)
         self.member, self.number = member, number
+        self.identity = identity_of(member.file)
         self.size = member.facts.size
         self.raw = member.facts.granule_bits is None
         self.known_header: Header | None = None

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from bassline.common.batch import Answer, Tags
+from bassline.common.budget import Share
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, InvalidError
@@ -16,6 +17,7 @@ from bassline.common.segments import ENTRY, Buffer, Segments, scatter
 from bassline.initiator.remote.group import VolumeGroup
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.volume import RemoteVolume
+from bassline.initiator.remote.window import turn
 
 MEMBER_BITS = 51
 MAX_MEMBERS = MAX_VOLUME_SIZE >> MEMBER_BITS
@@ -47,12 +49,18 @@ class Bundle(Device):
             else:
                 self._others[number] = member
         self._groups: dict[int, VolumeGroup] = {}
+        self._windows: dict[VolumeGroup, Share] = {}
         self._watched: list[VolumeGroup | Device] = []
         """All that can go offline."""
         for volumes in sessions.values():
             self._watched.append(group := VolumeGroup(volumes, MEMBER_BITS))
             self._groups |= dict.fromkeys(volumes, group)
+            self._windows[group] = next(iter(volumes.values())).window
         self._watched += (m for m in self._others.values() if type(m).online is not Device.online)
+
+    def layout(self) -> tuple[Sequence[Device | None], int]:
+        """For a cache, which keeps one copy of a member however many bundles have it."""
+        return [None, *self._members.values()], MEMBER_BITS
 
     @property
     def online(self) -> bool:
@@ -91,10 +99,16 @@ class Bundle(Device):
             await self._members[number].read_batch(ENTRY.pack(start, segments.total), tags, answer)
             return
         group = self._groups.get(number) if segments.fit_frame else None
-        if group is not None and (wide := group.route(segments)) is not None:
-            answer(tags, await group.read(segments, wide))
-        else:
+        if group is None or (wide := group.route(segments)) is None:
             answer(tags, await self._read_in_pieces(segments))
+        elif self._windows[group].budget.members > 1:
+            answer(tags, await self._read_in_turn(group, segments))
+        else:
+            answer(tags, await group.read(segments, wide))
+
+    async def _read_in_turn(self, group: VolumeGroup, segments: Segments) -> Buffer:
+        async with turn(self._windows[group], segments.total + len(segments.table)):
+            return await group.read(segments)
 
     async def _read_in_pieces(self, segments: Segments) -> Buffer:
         data = bytearray(segments.total)
@@ -131,7 +145,7 @@ class Bundle(Device):
     async def _read_batch(self, batch: list[_Piece]) -> None:
         if (group := self._groups.get(batch[0][0])) is not None:
             wanted = Segments.of((n * _SPAN + start, len(into)) for n, start, into in batch)
-            data = await group.read(wanted)
+            data = await self._read_in_turn(group, wanted)
         else:
             wanted = Segments.of((start, len(into)) for _, start, into in batch)
             data = await self._members[batch[0][0]].read_segments(wanted)

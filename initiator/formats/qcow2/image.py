@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from array import array
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 from bassline.common.device import Device
@@ -15,6 +15,7 @@ from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.entries import Kind, Run, compressed_extent
 from bassline.initiator.formats.qcow2.header import MAX_FILE_SIZE, DamagedError, Header
+from bassline.initiator.formats.storage import MIN_DECOMPRESSED, Storage
 
 _USUAL_HEADER = 1024
 
@@ -22,10 +23,13 @@ _USUAL_HEADER = 1024
 class Caches:
     """What a chain keeps beside the byte cache, however many layers it has."""
 
-    def __init__(self) -> None:
+    def __init__(self, storage: Storage | None = None) -> None:
+        """With a `storage`, it shares decompressed clusters with the other chains there."""
         # Eight bytes for each cluster of 64 KiB: 60 GiB of disk.
         self.tables: LruCache[array[int]] = LruCache(8 * MIB)
-        self.decompressed: LruCache[bytes] = LruCache(4 * MIB)
+        self.decompressed: LruCache[bytes] = (
+            storage.decompressed if storage else LruCache(MIN_DECOMPRESSED)
+        )
 
 
 class Image:
@@ -33,6 +37,7 @@ class Image:
 
     def __init__(self, name: str, device: Device, base: int = 0) -> None:
         self.name, self.device, self.base = name, device, base
+        self.identity = identity_of(device)
 
     async def read(self, offset: int, length: int) -> Buffer:
         """Past the end of the file are zeros, as QEMU has it: a last cluster may be cut short."""
@@ -53,7 +58,8 @@ class Image:
     async def read_compressed(self, header: Header, run: Run, caches: Caches) -> Buffer:
         assert run.kind is Kind.COMPRESSED
         make = partial(self._decompress, header, run.place)
-        cluster = await caches.decompressed.load((self, run.place), header.cluster_size, make)
+        key = self.identity, run.place
+        cluster = await caches.decompressed.load(key, header.cluster_size, make, asker=self)
         start = run.offset % header.cluster_size
         return cluster[start : start + run.length]
 
@@ -65,6 +71,11 @@ class Image:
         if len(cluster) != header.cluster_size:
             raise DamagedError(self.name, f"the compressed cluster at {offset} cannot be read")
         return cluster
+
+
+def identity_of(file: Device) -> Hashable:
+    """Equal for two openings only if they are sure to have the same bytes."""
+    return (file.name, file.stamp) if file.read_only and file.stamp else object()
 
 
 def by_table(header: Header, offset: int, end: int) -> Iterator[tuple[int, int, int]]:

@@ -49,7 +49,7 @@ class Stack:
         device = storage.cached(
             await storage.open_uncached(source, read_only=read_only, force=force)
         )
-        backing, caches = None, Caches()
+        backing, caches = None, Caches(storage)
         try:
             file = ImageFile(device, await Image(device.name, device).read_header())
             backing = await open_backing(storage, source, file.header.backing, caches, known or [])

@@ -11,6 +11,7 @@ from bassline.common.limits import KIB, MIB
 from bassline.common.segments import Segments
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
+from bassline.initiator.cache.pages import PageMap
 from bassline.initiator.cache.policies import LegacyCachedDevice
 from tests.support import batches
 from tests.support.memory import Hold, MemoryDevice, jitter, settle
@@ -78,7 +79,7 @@ async def test_two_devices_in_one_small_cache_match_their_models(kind, seed):
         assert lower.content == seen
 
     await asyncio.gather(exercise(seed), exercise(-seed - 1))
-    assert (memory.pages.count_dirty(), memory.pins.used) == (0, 0)
+    assert (PageMap(memory.pages, 0).allowance(), memory._pins.used) == (48, 0)
 
 
 async def test_the_model_notices_a_cache_that_lets_a_fetch_overwrite_newer_bytes(monkeypatch):
