@@ -45,8 +45,7 @@ class Identity(NamedTuple):
 
     def lasting(self) -> "Identity":
         """The part that no change by its user can outdate."""
-        same = self.medium, self.generation, self.attachment
-        return Identity(None, *same, flushed_ns=self.modified_ns)
+        return Identity(None, self.medium, self.generation, self.attachment)
 
     def difference(self, found: "Identity", name: str) -> AlteredError | None:
         """Why the volume that was `found` may not hold the bytes that this one did."""

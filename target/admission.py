@@ -148,8 +148,7 @@ def _require_as_left(
     """Fences a requester that resumes, unless nothing but itself has touched the volume."""
     name, known = request.name, resume.identity
     # Another file has another record, so this comes first to give the true reason.
-    before, now = (Identity(None, i.medium, i.generation, i.attachment) for i in (known, found))
-    if (difference := before.difference(now, name)) is not None:
+    if (difference := known.lasting().difference(found.lasting(), name)) is not None:
         raise difference
     if not request.follows(epoch):
         raise another_writer(name)

@@ -26,8 +26,8 @@ log = logging.getLogger(__name__)
 Args = TypeVarTuple("Args")
 
 _FS_IOC_GETVERSION = 0x80087601
-# How long after its start a change may still move the file's time.
-_CHANGE_NS = 2_000_000_000
+# How long after its start a change may still move the file's time, on a disk that stalls.
+_CHANGE_NS = 30_000_000_000
 
 
 class Watch:
@@ -42,8 +42,8 @@ class Watch:
         """The time of change at the last look; 0 for a block device, which has none."""
         self.prompt = False
         """Whether that time is final as soon as a change returns, and not only after a sync."""
-        self.on_time: Callable[[int], None] | None = None
-        """If `prompt`: hears, on any thread, the latest time of change that can be our own."""
+        self.on_times: Callable[[int, int], None] | None = None
+        """If `prompt`: hears, on any thread, the latest and the earliest time that can be ours."""
         self.written: int | None = None
         """A block device's count of written sectors at the last look."""
         if (disk := file.disk) is not None:
@@ -95,8 +95,8 @@ class Watch:
             if self.alteration or (self.prompt and not self._changing):
                 self._require_untouched(os.fstat(self._file.fd))
             self._changing += 1
-            if self.on_time is not None:
-                self.on_time(time.time_ns() + _CHANGE_NS)
+            if self.on_times is not None:
+                self.on_times(time.time_ns() + _CHANGE_NS, self.modified_ns)
         try:
             action(*args)
         finally:
@@ -104,8 +104,8 @@ class Watch:
                 self._changing -= 1
                 if self.prompt:
                     self._note(os.fstat(self._file.fd))
-                if self.on_time is not None and not self._changing:
-                    self.on_time(self.modified_ns)
+                if self.on_times is not None and not self._changing:
+                    self.on_times(self.modified_ns, self.modified_ns)
 
     def sync(self) -> None:
         """Fails unless the bytes are in the file that its name leads to, and nobody else's are."""

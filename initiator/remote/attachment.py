@@ -38,11 +38,13 @@ from bassline.initiator.remote.journal import Journal
 from bassline.initiator.remote.pool import PoolIdentity
 from bassline.initiator.remote.request import Request
 from bassline.initiator.remote.resend import Resend
-from bassline.initiator.remote.tenure import Tenure
+from bassline.initiator.remote.tenure import Tenure, identity_in
 
 log = logging.getLogger(__name__)
 
 _QUERIES = frozenset((Op.READ, Op.EXTENTS, Op.FLUSH))
+# Characters that fit a claim, however they are escaped.
+_MOST_REASON = 120
 
 
 class Attachment:
@@ -86,11 +88,13 @@ class Attachment:
                 f"the target at {connection.address} is too old to hand {self.name} over; "
                 "upgrade it, or leave out --migratable"
             )
+        self.history.on_times = self.tenure.on_times
         if (claim := self.tenure.inherited) is None:
             reply = await self._apply(connection, force=force)
         else:
             self._lease, self.tenure.has_inherited = claim.need("lease", str), True
-            reply = await self._apply(connection, resume=claim.need("resume", dict))
+            known = {"epoch": claim.need("epoch", str), "identity": identity_in(claim).fields()}
+            reply = await self._apply(connection, resume=known)
             self.tenure.inherited = None
         self._take(connection, reply)
         self.stamp = reply.get("stamp", str)
@@ -222,6 +226,7 @@ class Attachment:
     def _fence(self, why: BasslineError) -> FencedError:
         error = FencedError(f"{self.title} is fenced: {why}; open it afresh")
         if not self.ended:
+            self.tenure.on_claim({"fenced": str(why)[:_MOST_REASON]})
             if self.connection is not None:
                 launch(_close(self.connection, self.handle))
             self.end(error)
@@ -255,8 +260,8 @@ class Attachment:
         self.durable = bool(reply.get("durable", bool))
         self.history.note_opening(reply)
         self._pool.add(connection)
-        known = {"epoch": self.epoch, "identity": self.history.lasting().fields()}
-        self.tenure.on_claim({"lease": self._lease, "resume": known})
+        identity = self.history.found.lasting().fields()
+        self.tenure.on_claim({"lease": self._lease, "epoch": self.epoch, "identity": identity})
 
     def _note_refusal(self, connection: Connection, error: BasslineError, targets: Targets) -> None:
         if str(error) != str(self._refusals.get(connection.address)):
@@ -302,8 +307,8 @@ class Attachment:
             offset = source[0].handle
         elif source is not None:
             data = COPY_SOURCE.pack(source[0].handle, source[1])
-        answer = connection.call(Frame(op, self.handle, offset, length, data, flags), table)
-        return answer if op in _QUERIES else self.history.note_change(request, answer)
+        send = partial(connection.call, Frame(op, self.handle, offset, length, data, flags), table)
+        return send() if op in _QUERIES else self.history.note_change(request, send)
 
     def _attach(self, connection: Connection) -> None:
         if connection.failure is not None:

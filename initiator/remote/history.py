@@ -1,6 +1,6 @@
 """What an initiator knows of a volume's identity, which it shows in order to resume."""
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 
 from bassline.common.identity import Identity
 from bassline.common.wire.frames import Frame, Op
@@ -16,7 +16,9 @@ class History:
         """The time of change, for as long as all of our own changes are flushed."""
         self.begun = self.running = 0
         """Our own changes, counted each time that one is sent."""
-        self._found = Identity()
+        self.on_times: Callable[[int, int], None] | None = None
+        """See Tenure.on_times."""
+        self.found = Identity()
         self._size: int | None = None
         self._latest_ns: int | None = None
         self._flushed_ns: int | None = None
@@ -27,12 +29,16 @@ class History:
         modified = reply.need("modified_ns", int)
         if self._flushed_ns is None:
             self._flushed_ns = self.modified_ns = modified
-        self._found = found = Identity.read(Message(reply.get("identity", dict) or {}))
+        self.found = found = Identity.read(Message(reply.get("identity", dict) or {}))
         self._size, self._latest_ns, self._written = found.size, found.modified_ns, found.written
         self._flushed_ns = min(self._flushed_ns, modified)
+        if self.on_times is not None:
+            self.on_times(self._latest_ns or 0, self._flushed_ns)
 
-    async def note_change(self, request: Request, answer: Awaitable[Frame]) -> Frame:
-        """Gives its reply. Without one, nothing tells what it has done to the volume."""
+    async def note_change(self, request: Request, send: Callable[[], Awaitable[Frame]]) -> Frame:
+        """Sends it, and gives its reply. Without one, nothing tells what it has done."""
+        if self.on_times is not None:
+            self.on_times(0, self._flushed_ns or 0)
         self.begun += 1
         self.running += 1
         self.modified_ns = self._latest_ns = self._written = None
@@ -40,12 +46,14 @@ class History:
             self._size, self._resizes = None, self._resizes + 1
             self.resizes_begun += 1
         try:
-            reply = await answer
+            reply = await send()
         finally:
             self.running -= 1
             self._resizes -= resizing
         if reply.offset and not self.running:
             self._latest_ns = reply.offset
+            if self.on_times is not None:
+                self.on_times(reply.offset, self._flushed_ns or 0)
         if resizing and not self._resizes:
             self._size = request.length
         return reply
@@ -61,19 +69,17 @@ class History:
         if covered == self.begun:
             self.modified_ns = self._latest_ns = reply.offset
             self._written = reply.length or None
-
-    def lasting(self) -> Identity:
-        """What stays true through our own changes."""
-        return self._found.lasting()._replace(flushed_ns=self._flushed_ns)
+        if self.on_times is not None:
+            self.on_times(self._latest_ns or 0, reply.offset)
 
     def fields(self) -> dict[str, object]:
-        known = self._found._replace(
+        known = self.found._replace(
             size=self._size,
             written=self._written,
             modified_ns=self._latest_ns,
             flushed_ns=self._flushed_ns,
             changed_ns=None,
         )
-        if self._found == Identity():  # an older target gave none
+        if self.found == Identity():  # an older target gave none
             return {"modified_ns": self.modified_ns}
         return {"modified_ns": self.modified_ns, "identity": known.fields()}

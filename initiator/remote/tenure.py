@@ -20,8 +20,10 @@ class Tenure:
         """A killed process's claim, for the next opening only."""
         self.on_claim: Callable[[dict[str, object]], None] = lambda claim: None
         """Hears of each new claim before any change is made under it."""
-        self.on_time: Callable[[int], None] | None = None
-        """For a local file: see Watch.on_time. The last time heard belongs to the claim."""
+        self.on_times: Callable[[int, int], None] | None = None
+        """Hears the latest time of change that can be our own, and the earliest that the volume
+        can still have; 0 if it is not known. Those last heard belong to the claim.
+        """
         self.has_inherited = False
         """Whether a target has been shown a killed process's claim, whatever came of that."""
 
@@ -38,12 +40,17 @@ class Tenure:
         """Does for a local file that has just been opened what a target does for a volume."""
         found = watch.identity()
         if (claim := self.inherited) is not None:
-            known = Identity.read(Message(claim.need("file", dict)))
-            known = known._replace(modified_ns=claim.get("modified_ns", int) or None)
-            if (difference := known.difference(found, name)) is not None:
+            if (difference := identity_in(claim).difference(found, name)) is not None:
                 raise difference
             self.inherited = None
-        if self.on_time is not None:
-            self.on_time(watch.modified_ns if watch.prompt else 0)
-            watch.on_time = self.on_time if watch.prompt else None
-        self.on_claim({"file": found.lasting().fields()})
+        if self.on_times is not None:
+            self.on_times(watch.modified_ns if watch.prompt else 0, watch.modified_ns)
+            watch.on_times = self.on_times if watch.prompt else None
+        self.on_claim({"identity": found.lasting().fields()})
+
+
+def identity_in(claim: Message) -> Identity:
+    """The volume as a killed process last knew it."""
+    latest, earliest = (claim.get(key, int) or None for key in ("modified_ns", "flushed_ns"))
+    known = Identity.read(Message(claim.need("identity", dict)))
+    return known._replace(modified_ns=latest, flushed_ns=earliest)

@@ -3,7 +3,8 @@
 It lies above the format, so a record means the same whatever has become of the tables below.
 
 - A change is answered only when it is in the ring, or durable. It is recorded once the disk below
-  has it, so the records are in the order of the changes, and none is of a change that failed.
+  has it, so no record is of a change that failed.
+- Changes that overlap take turns, so their records are in the order in which they have landed.
 - A flush drops the records that there were when it began.
 - A change that finds no room waits for a flush instead. That drops every older record too, so no
   replay can put one of those over it.
@@ -54,7 +55,9 @@ class Ringed(Layer):
         self._share = space.share(ring.allocated)
         self._due = self._coming = self._flushes = self._appended_at_tick = 0
         """`_due` is the count of appended bytes at which the ring next needs attention."""
-        self._flushed = Waiters()
+        self._running: list[bytes] = []
+        """The tables of the changes that are under way."""
+        self._flushed, self._ended = Waiters(), Waiters()
         self._timer: asyncio.TimerHandle | None = None
         self._loop = asyncio.get_running_loop()
 
@@ -93,11 +96,17 @@ class Ringed(Layer):
             self._flushes and ring.appended - ring.trimmed + self._coming + 2 * size > self._share
         ):
             await self._flushed.wait()  # which is quicker than a flush of its own
+        if self._running:
+            await self._take_turn(table)
+        self._running.append(table)
         self._coming += size
         try:
             await self.lower.write_batch(table, data, tags, ignore, last)
         finally:
             self._coming -= size
+            self._running.remove(table)
+            if self._ended.futures:
+                self._ended.wake()
         if self.closed or not ring.append(Kind.WRITE, table, data):
             await self._keep(Kind.WRITE, table, data)
         elif ring.appended >= self._due:
@@ -105,12 +114,11 @@ class Ringed(Layer):
         answer(tags, b"")
 
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
-        await super()._zero(offset, length, allocate, fast)
-        await self._keep_range(Kind.ALLOCATED_ZERO if allocate else Kind.ZERO, offset, length)
+        kind = Kind.ALLOCATED_ZERO if allocate else Kind.ZERO
+        await self._clear(kind, offset, length, super()._zero(offset, length, allocate, fast))
 
     async def _trim(self, offset: int, length: int) -> None:
-        await super()._trim(offset, length)
-        await self._keep_range(Kind.TRIM, offset, length)
+        await self._clear(Kind.TRIM, offset, length, super()._trim(offset, length))
 
     async def _copy_ranges(self, source: Device, ranges: Copies) -> None:
         """Its source may have changed by the time of a replay."""
@@ -122,12 +130,29 @@ class Ringed(Layer):
             await self._flush()
         await super()._resize(size)
 
-    async def _keep_range(self, kind: Kind, offset: int, length: int) -> None:
+    async def _clear(self, kind: Kind, offset: int, length: int, change: Job[None]) -> None:
         if length > 4 * GIB:  # more than NBD can ask for
+            await change
             await self._flush()
-        else:
-            table = b"".join(ENTRY.pack(*part) for part in chunks(offset, length, 2 * GIB))
-            await self._keep(kind, table, b"")
+            return
+        table = b"".join(ENTRY.pack(*part) for part in chunks(offset, length, 2 * GIB))
+        await self._take_turn(table)
+        self._running.append(table)
+        try:
+            await change
+        finally:
+            self._running.remove(table)
+            self._ended.wake()
+        await self._keep(kind, table, b"")
+
+    async def _take_turn(self, table: bytes) -> None:
+        ours = list(ENTRY.iter_unpack(table))
+        while any(
+            offset < other + size and other < offset + length
+            for other, size in ENTRY.iter_unpack(b"".join(self._running))
+            for offset, length in ours
+        ):
+            await self._ended.wait()
 
     async def _keep(self, kind: Kind, table: bytes, data: Buffer) -> None:
         """Records a change that has just been made, or else makes it durable."""

@@ -1,7 +1,7 @@
 """A ring's file: a header, and records in a circle. Numbers are in the host's byte order.
 
     0     magic, version, the kernel's boot id, the ring's own id
-    64    words: the bounds of the records, which claim is current, and a local file's time
+    64    words: the bounds of the records, which claim is current, and the volume's two times
     1024  two places for a claim, which are used in turn
     4096  records, up to the end of the file
 
@@ -17,6 +17,7 @@ import os
 import secrets
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -31,7 +32,7 @@ from bassline.common.wire.messages import Message, encode
 MAGIC, VERSION = b"BASSRING", 1
 
 _HEADER = struct.Struct("=8sI36s16s")
-_WORDS_AT, _BOUNDS, _CLAIM, _TIME = 64, 0, 1, 2
+_WORDS_AT, _BOUNDS, _CLAIM, _LATEST, _EARLIEST = 64, 0, 1, 2, 3
 _CLAIMS_AT, _CLAIM_SIZE = 1024, 1536
 _FIRST = 4096
 # digest of the table and the data, kind, table size, data size
@@ -87,6 +88,14 @@ class RingFile:
         os.posix_fallocate(fd, 0, _FIRST)
         os.ftruncate(fd, _FIRST + RING_MAX_SIZE)
 
+    @staticmethod
+    def has_records(path: Path) -> bool:
+        """For a ring that another process may be using."""
+        with suppress(OSError, struct.error), path.open("rb") as file:
+            start, end = struct.unpack("=II", os.pread(file.fileno(), 8, _WORDS_AT))
+            return bool(start != end)
+        return False
+
     @property
     def is_empty(self) -> bool:
         return self.appended == self.trimmed
@@ -98,7 +107,8 @@ class RingFile:
         at = _CLAIMS_AT + turn % 2 * _CLAIM_SIZE
         try:
             fields = Message.decode(self._map[at : at + _CLAIM_SIZE].rstrip(b"\0"))
-            return Message({**fields.need("claim", dict), "modified_ns": self._words[_TIME]})
+            times = {"modified_ns": self._words[_LATEST], "flushed_ns": self._words[_EARLIEST]}
+            return Message(fields.need("claim", dict) | times)
         except ProtocolError:
             raise InvalidError("its header is damaged") from None
 
@@ -109,9 +119,9 @@ class RingFile:
         self._view[at : at + _CLAIM_SIZE] = encode(claim=claim).ljust(_CLAIM_SIZE, b"\0")
         self._words[_CLAIM] = turn
 
-    def set_time(self, modified_ns: int) -> None:
+    def set_times(self, latest_ns: int, earliest_ns: int) -> None:
         if not self._map.closed:
-            self._words[_TIME] = modified_ns
+            self._words[_LATEST], self._words[_EARLIEST] = latest_ns, earliest_ns
 
     def records(self) -> Iterator[Record]:
         """From the oldest on. Nothing may be appended meanwhile."""

@@ -12,6 +12,7 @@ import os
 import secrets
 import shutil
 import stat
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from pathlib import Path
 from bassline.common.device import Device
 from bassline.common.errors import (
     BasslineError,
+    BusyError,
     DeniedError,
     FencedError,
     InvalidError,
@@ -76,12 +78,6 @@ class Rings:
             )
             self._space.limit = free
 
-    def has_leftover(self, source: Source, format: Format | None = None) -> bool:
-        for ring in self._leftovers(source, format):
-            ring.close(remove=False)
-            return True
-        return False
-
     async def open(
         self,
         source: Source,
@@ -103,35 +99,44 @@ class Rings:
                         *(source, ring.path),
                     )
                 ring.close(remove=False)
-            elif (device := await self._resume(ring, source, format, tenure)) is not None:
+            elif (device := await self._resume(ring, source, format, force, tenure)) is not None:
                 return device
         if read_only or not self._needed or (new := self._create(source, format)) is None:
             return await self._opener.open(
                 source, format=format, read_only=read_only, force=force, tenure=tenure
             )
         try:
-            return await self._open_on(new, source, format, force, tenure)
+            device = await self._open_on(new, source, format, force, tenure)
         except BaseException:
             new.close(remove=True)
             raise
+        for path in self._paths(source, format):
+            if path != new.path and RingFile.has_records(path):
+                log.warning(
+                    "%s lacks the writes that another export of it still has in %s; "
+                    "restart what was using that export",
+                    *(source, path),
+                )
+        return device
 
     async def _open_on(
         self, ring: RingFile, source: Source, format: Format | None, force: bool, tenure: Tenure
     ) -> Ringed:
-        tenure.on_claim, tenure.on_time = ring.set_claim, ring.set_time
+        tenure.on_claim, tenure.on_times = ring.set_claim, ring.set_times
         lower = await self._opener.open(source, format=format, force=force, tenure=tenure)
         return Ringed(lower, ring, self._space)
 
     async def _resume(
-        self, ring: RingFile, source: Source, format: Format | None, tenure: Tenure
+        self, ring: RingFile, source: Source, format: Format | None, force: bool, tenure: Tenure
     ) -> Device | None:
         """None if the ring is of no use. After any other failure it stays for the next try."""
         try:
             claim = ring.claim() if ring.is_of_this_boot else None
-            count = sum(1 for _ in ring.records()) if claim is not None else 0
+            if claim is not None and (why := claim.get("fenced", str)):
+                raise InvalidError(why)
+            deque(ring.records() if claim else (), maxlen=0)  # which checks them all
         except InvalidError as error:
-            _set_aside(ring.path, source, error)
-            ring.close(remove=False)
+            _give_up(ring, source, error)
             return None
         if claim is None:
             ring.close(remove=True)
@@ -141,11 +146,11 @@ class Rings:
             device = await self._open_on(ring, source, format, False, tenure)
         except BaseException as error:
             is_stale = isinstance(error, FencedError) and tenure.inherited is not None
-            if is_stale and count:
-                _set_aside(ring.path, source, error)
-            ring.close(remove=is_stale and not count)
-            if is_stale:
+            # Whoever resumes can unseat no reader.
+            if is_stale or (isinstance(error, BusyError) and force and ring.is_empty):
+                _give_up(ring, source, error)
                 return None
+            ring.close(remove=False)
             raise
         finally:
             tenure.inherited = None
@@ -236,6 +241,14 @@ def _is_held_by_the_dying(path: Path) -> bool:
                 flags = Path(f"/proc/{lock[4]}/stat").read_bytes().rpartition(b")")[2].split()[6]
                 return bool(int(flags) & _PF_EXITING)
     return False
+
+
+def _give_up(ring: RingFile, source: Source, why: BaseException) -> None:
+    try:
+        if not ring.is_empty:
+            _set_aside(ring.path, source, why)
+    finally:
+        ring.close(remove=ring.is_empty)
 
 
 def _set_aside(path: Path, source: Source, why: BaseException) -> None:

@@ -59,6 +59,22 @@ async def test_a_replay_at_any_moment_has_every_acknowledged_change(open_ring, s
     assert not device.ring.path.exists()
 
 
+async def test_writes_that_overlap_are_replayed_in_the_order_in_which_they_landed(open_ring):
+    lower, slow = (disk := Disk(bytes(100))).open(), asyncio.Event()
+    device = Ringed(lower, open_ring(), RingSpace(MIB))
+
+    async def hold_the_first(op, done):
+        if done and lower.content.startswith(b"11"):
+            await slow.wait()
+
+    lower.gate = hold_the_first
+    writes = [detach(device.write(0, data)) for data in (b"11", b"22")]
+    slow.set()
+    await asyncio.gather(*writes)
+    assert await after_a_kill(open_ring, disk) == lower.content
+    await device.abandon()
+
+
 async def test_a_change_that_failed_is_not_replayed(open_ring):
     device = Ringed((disk := Disk(bytes(100))).open(), open_ring(), RingSpace(MIB))
     await device.write(0, b"kept")

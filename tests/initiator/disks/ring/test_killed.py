@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import stat
 
 import pytest
@@ -137,6 +138,60 @@ def test_a_ring_is_set_aside_if_anyone_else_has_written(lab, ring_dir, where, wr
     assert content(export) == theirs
     (aside,) = ring_dir.glob("*.aside")
     assert f"set aside in {aside}" in export.log
+
+
+@pytest.mark.parametrize("where", ["remote", "local"])
+def test_a_ring_is_not_replayed_onto_a_backup_from_its_own_run(lab, where):
+    source, model = make(lab, where, "base")
+    client = lab.enter_context(Client((export := lab.export(source)).uri))
+    client.write(0, b"first")
+    client.flush()
+    run("cp", "-p", lab.pool / "base", lab.dir / "backup")
+    client.write(100, b"second")
+    client.flush()
+    client.write(200, b"third")
+    export.kill()
+    if where == "remote":
+        lab.pool_target.wait_for_log("connection was closed|reset")
+    run("cp", "-p", lab.dir / "backup", lab.pool / "base")
+    export = lab.export(source)
+    assert content(export) == b"first" + model[5:]
+    assert "restored from an older copy" in export.log
+
+
+@pytest.mark.parametrize("noticed", [False, True])
+def test_nor_onto_what_was_overwritten_while_the_target_was_dead(lab, ring_dir, noticed):
+    source, _ = make(lab, "remote", "base")
+    client = lab.enter_context(Client((export := lab.export(source)).uri))
+    client.write(0, b"first")
+    client.flush()
+    client.write(100, b"second")
+    lab.pool_target.kill()
+    if not noticed:
+        export.kill()
+    theirs = lab.volume("base", SIZE, seed=5)
+    lab.target(port=lab.pool_target.port)
+    if noticed:
+        export.wait_for_log("is fenced")
+        export.kill()
+    assert content(lab.export(source, "--force")) == theirs
+    assert list(ring_dir.glob("*.aside"))
+
+
+def test_an_empty_ring_does_not_keep_force_from_unseating_a_reader(lab):
+    source, model = make(lab, "remote", "base")
+    lab.export(source).kill()
+    lab.export(source, "--read-only")
+    assert content(lab.export(source, "--force")) == model
+
+
+def test_taking_over_from_a_hung_export_names_the_writes_that_it_has(lab, ring_dir):
+    source, model = make(lab, "remote", "base")
+    scribble(lab, hung := lab.export(source), model, 1)
+    hung.signal(signal.SIGSTOP)
+    (ring,) = ring_dir.iterdir()
+    assert f"still has in {ring}" in lab.export(source, "--force").log
+    hung.kill()
 
 
 def test_a_damaged_ring_is_set_aside_before_any_of_it_is_replayed(lab, ring_dir):
