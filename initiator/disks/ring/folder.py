@@ -12,6 +12,7 @@ import os
 import secrets
 import shutil
 import stat
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -37,8 +38,10 @@ from bassline.initiator.source import Source
 
 log = logging.getLogger(__name__)
 
-# Less than this would flush more than it writes.
-_LEAST_SPACE = 2 * MIB
+# Less than this would flush more than it writes, and stop writers at once on a full pool.
+_LEAST_SPACE = 4 * MIB
+# A ring that is still not whole after so long was being made by a process that was killed.
+_DRAFT_SECONDS = 60
 _PF_EXITING = 4
 _NO_RING = "a killed export will lose the writes that it has not flushed"
 _CURE = "give --ring-dir a folder on a tmpfs"
@@ -220,6 +223,10 @@ def _prepare(folder: Path) -> int:
         # What is found there is written to disks.
         if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
             raise DeniedError(f"other users can write to {folder}; a ring needs a private folder")
+        for draft in folder.glob("*.new"):
+            with suppress(FileNotFoundError):
+                if time.time() - draft.stat().st_mtime > _DRAFT_SECONDS:
+                    draft.unlink()
         return shutil.disk_usage(folder).free
 
 
