@@ -22,6 +22,8 @@ _MIN_SLOTS = 64
 _MAX_FETCHING = 8 * MIB
 # One transfer. Larger ones gain nothing, and stay in the CPU's cache less well.
 _MAX_PIECE = MIB
+# Write-back's batches for all disks together: enough to fill a command window.
+_MAX_COPIES = 16 * MIB
 
 
 class CrowdedOutError(BusyError):
@@ -36,6 +38,8 @@ class CacheMemory:
         self.piece = min(_MAX_PIECE, fetching // 4 * PAGE)
         self.pages = Pages(slots, unclean_limit=slots - slots // 4)
         self.files = SharedFiles(self.pages)
+        self.copies = FairBudget(min(self.size // 4, _MAX_COPIES))
+        """Bytes in write-back's batches."""
         self._pins = FairBudget(slots // 4, most_for_one=fetching)
         self._writers = 0
 

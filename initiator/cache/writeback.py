@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from bassline.common.batch import ignore
+from bassline.common.budget import Share
 from bassline.common.device import Device
 from bassline.common.eager import Job, Rounds, Waiters, launch, run_all
 from bassline.common.errors import BasslineError, NoSpaceError, StorageError
@@ -26,9 +27,8 @@ log = logging.getLogger(__name__)
 MAX_AGE_SECONDS = 5.0
 # One being packed, one on the wire, one on the disk, and one to cover the round trip.
 _BATCHES_AT_ONCE = 4
-# A batch is a copy, which a hung disk keeps too. So all of a disk's together are at most a third of
-# its allowance, unless that would make them too small to be worth a request.
-_BATCHES_PER_ALLOWANCE, _SMALL_BATCH = 3 * _BATCHES_AT_ONCE, 128 * KIB
+# However many disks write back at once, each may send this much in one batch.
+_SMALL_BATCH = 128 * KIB
 
 
 class WriteBack:
@@ -42,6 +42,8 @@ class WriteBack:
     ) -> None:
         self.batch_size = memory.piece
         self.sending_bytes = 0
+        self._copies = Share(memory.copies)
+        """Of the memory for batches, which counts only while other disks write too."""
         self.room = Waiters()
         """Writers that found no page to dirty."""
         self._lower, self._map, self._transfers = lower, page_map, transfers
@@ -57,6 +59,8 @@ class WriteBack:
         self._widened = False
         self._stored = 0
         """Batches that have landed, whole or in part."""
+        if not lower.read_only:
+            self._copies.enter()
 
     def note_write(self) -> None:
         self._written = True
@@ -100,6 +104,9 @@ class WriteBack:
         self._map.end_flush(flush, True)
 
     def stop(self) -> None:
+        """For good."""
+        if not self._lower.read_only:
+            self._copies.leave()
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
@@ -142,16 +149,15 @@ class WriteBack:
 
     async def _round(self) -> None:
         to_flush, self._to_flush = self._to_flush, False
-        affordable = self._map.allowance() // _BATCHES_PER_ALLOWANCE * PAGE
-        size = min(self.batch_size, max(affordable, _SMALL_BATCH))
+        send = self._send_in_turn if self._copies.budget.members > 1 else self._send_batch
         try:
             for carries_flush in to_flush, False:  # the second time for pages that were widened
                 pages, self._refusal, self._widened = SendList(self._map), None, False
                 self._written &= not pages.left
-                if 0 < pages.left * PAGE <= size:  # as for most flushes
-                    await self._send_batch(pages, size, carries_flush)
+                if 0 < pages.left * PAGE <= self.batch_size:  # as for most flushes
+                    await send(pages, self.batch_size, carries_flush)
                 if pages.left:
-                    await run_all(self._batches(pages, size), _BATCHES_AT_ONCE)
+                    await run_all(self._batches(pages), _BATCHES_AT_ONCE)
                 if not self._widened:
                     break
             if self._refusal is not None:
@@ -163,11 +169,22 @@ class WriteBack:
             raise
         self.failing = False
 
-    def _batches(self, pages: SendList, size: int) -> Iterator[Job[None]]:
+    def _batches(self, pages: SendList) -> Iterator[Job[None]]:
         while pages.left:
-            yield self._send_batch(pages, size)
+            send = self._send_in_turn if self._copies.budget.members > 1 else self._send_batch
+            yield send(pages, self.batch_size, False)
 
-    async def _send_batch(self, pages: SendList, size: int, to_flush: bool = False) -> None:
+    async def _send_in_turn(self, pages: SendList, size: int, to_flush: bool) -> None:
+        """A batch is a copy of its pages, and those of many disks must fit in one budget."""
+        size = min(size, pages.left * PAGE, max(self._copies.allowance // 2, _SMALL_BATCH))
+        await self._copies.take(size)
+        try:
+            if pages.left:
+                await self._send_batch(pages, size, to_flush)
+        finally:
+            self._copies.give(size)
+
+    async def _send_batch(self, pages: SendList, size: int, to_flush: bool) -> None:
         """It raises only what would fail the other batches too."""
         # Which bytes it holds is known only once it is packed, and it must not be packed while
         # a zero or a copy is on its way to replace them.

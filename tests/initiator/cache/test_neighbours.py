@@ -64,6 +64,22 @@ async def test_a_disk_that_joins_a_hung_one_which_has_everything_matches_its_mod
     await mend()
 
 
+async def test_the_batches_of_many_disks_fit_in_one_budget():
+    memory = CacheMemory(32 * MIB)
+    disks = [new_disk(memory) for _ in range(16)]
+    holds = [Hold(disk.lower, "write") for disk in disks]
+    for disk in disks:
+        await disk.write(0, bytes(MIB // 8) * 7)
+    flushes = asyncio.gather(*(disk.close() for disk in disks))
+    await settle()
+    assert all(hold.reached.is_set() for hold in holds)
+    assert sum(disk.write_back.sending_bytes for disk in disks) <= 8 * MIB
+    for hold in holds:
+        hold.release()
+    await flushes
+    assert (memory.copies.used, memory.copies.members) == (0, 0)
+
+
 async def test_one_disks_failed_write_back_fails_no_write_of_another():
     async def refuse(op, done):
         if op == "write":
