@@ -20,7 +20,7 @@ class Inbox:
     """
 
     def __init__(self, capacity: int = _CAPACITY) -> None:
-        self.view = memoryview(bytearray(capacity))
+        self.view = memoryview(scratch(capacity))
         self.start = self.end = 0
         self.payload: memoryview | None = None
         """A large one that is being received into a buffer of its own."""

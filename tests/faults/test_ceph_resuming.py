@@ -45,8 +45,9 @@ class User:
         return self
 
     async def write(self):
-        answer = self.connection.call(Frame(Op.WRITE, self._handle, MIB, payload=b"mine"))
-        await self._history.note_change(Request(Op.WRITE, MIB, 4), answer)
+        frame = Frame(Op.WRITE, self._handle, MIB, payload=b"mine")
+        request = Request(Op.WRITE, MIB, 4)
+        await self._history.note_change(request, lambda: self.connection.call(frame))
 
     async def close(self):
         await self.connection.call(Frame(Op.CLOSE, self._handle))

@@ -61,8 +61,8 @@ def boot_id() -> bytes:
 
 class RingFile:
     def __init__(self, fd: int, path: Path) -> None:
-        """It owns the descriptor if it succeeds."""
-        self.path, self._fd = path, fd
+        """It keeps a copy of the descriptor, and with that its lock."""
+        self.path = path
         header = os.pread(fd, _HEADER.size, 0).ljust(_HEADER.size)
         magic, version, boot, own = _HEADER.unpack(header)
         if magic != MAGIC or os.fstat(fd).st_size != _FIRST + RING_MAX_SIZE:
@@ -176,7 +176,8 @@ class RingFile:
         """Memory past a smaller size is freed by the first call that finds no record there."""
         size += -size % mmap.PAGESIZE
         if (more := _FIRST + size - self._limit) > 0:
-            os.posix_fallocate(self._fd, self._limit, more)
+            with self.path.open("r+b", buffering=0) as file:  # a long chain has none to spare
+                os.posix_fallocate(file.fileno(), self._limit, more)
             self.allocated = max(self.allocated, size)
         self._limit = _FIRST + size
         if size < self.allocated and (
@@ -192,4 +193,3 @@ class RingFile:
         self._words.release()
         self._view.release()
         self._map.close()
-        os.close(self._fd)

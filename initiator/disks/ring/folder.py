@@ -181,7 +181,6 @@ class Rings:
                 RingFile.format(fd)
                 ring = RingFile(fd, path)
                 draft.rename(path)
-                undo.pop_all()
         except BasslineError as error:
             log.warning("%s, so %s; %s", error, _NO_RING, _CURE)
             return None
@@ -204,7 +203,6 @@ class Rings:
                 except InvalidError as error:
                     _set_aside(path, source, error)
                     continue
-                undo.pop_all()
             yield ring
 
     async def _outlast_the_dying(self, source: Source, format: Format | None) -> None:

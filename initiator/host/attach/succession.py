@@ -19,14 +19,14 @@ from bassline.initiator.host.attach.endpoint import Endpoint, Watch, negotiate
 class Succession:
     def __init__(self, endpoint: Endpoint, control: Path) -> None:
         self._endpoint, self._control = endpoint, control
-        self.watch = Watch(control)
+        self.watch = Watch(control, endpoint.name)
         if not endpoint.is_served_at(uri := self.watch.latest.uri):
             self.close()
             raise InvalidError(f"{control} belongs to the export at {uri}, not to {endpoint}")
 
     def confirm(self) -> None:
         """Raises LinkError unless the export that is being watched is still there."""
-        with closing(Watch(self._control)) as now:
+        with closing(Watch(self._control, self._endpoint.name)) as now:
             if now.latest.run != self.watch.latest.run:
                 raise LinkError(f"the export at {self._endpoint} is restarting")
 
@@ -38,7 +38,7 @@ class Succession:
                 raise FencedError(
                     "the export ended without a flush, so writes that it acknowledged may be lost"
                 )
-            successor = Watch(self._control)
+            successor = Watch(self._control, self._endpoint.name)
             objection = self.watch.latest.objection_to(successor.latest)
             if not self._endpoint.is_served_at(successor.latest.uri):
                 objection = f"the new export is at {successor.latest.uri}"

@@ -231,7 +231,7 @@ def long_chain(folder, depth):
 def test_a_thousand_layers_work_within_1024_descriptors(lab, remote):
     model, limit = bytearray(long_chain(lab.pool, 999)), descriptors(1024)
     source = lab.target(**limit).uri(TOP.name) if remote else lab.pool / TOP
-    # A snapshot of local files takes the last descriptors, and a ring needs two.
+    # A snapshot of local files takes the last descriptors, and a ring needs one.
     export = lab.export(source, *([] if remote else ["--no-ring"]), **limit)
     with writers(export, model):
         assert ask_export(export.control, "snapshot", name="s.qcow2")["layers"] == 1000

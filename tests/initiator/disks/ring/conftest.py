@@ -8,14 +8,17 @@ from bassline.initiator.disks.ring.file import RingFile
 @pytest.fixture
 def open_ring(tmp_path):
     """Opens one file again and again, as the next process would find it."""
-    path, opened = tmp_path / "a.ring", []
+    opened = []
 
-    def open_():
-        is_new = not path.exists()
+    def open_(name="a"):
+        is_new = not (path := tmp_path / f"{name}.ring").exists()
         fd = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         if is_new:
             RingFile.format(fd)
-        opened.append(RingFile(fd, path))
+        try:
+            opened.append(RingFile(fd, path))
+        finally:
+            os.close(fd)
         return opened[-1]
 
     yield open_

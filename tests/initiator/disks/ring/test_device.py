@@ -108,7 +108,7 @@ async def test_a_write_that_neither_the_ring_nor_the_disk_can_keep_fails(open_ri
     await device.close()
 
 
-async def test_stuck_disks_leave_room_for_the_others(open_ring, tmp_path):
+async def test_stuck_disks_leave_room_for_the_others(open_ring):
     space, stuck, devices = RingSpace(8 * MIB), asyncio.Event(), []
 
     async def hang(op, done):
@@ -119,9 +119,8 @@ async def test_stuck_disks_leave_room_for_the_others(open_ring, tmp_path):
         for _ in range(200):
             await device.write(0, bytes(64 * KIB))
 
-    for _ in range(3):
-        devices.append(Ringed(MemoryDevice(bytes(MIB)), open_ring(), space))
-        (tmp_path / "a.ring").unlink()
+    for name in "abc":
+        devices.append(Ringed(MemoryDevice(bytes(MIB)), open_ring(name), space))
     devices[0].lower.gate = devices[1].lower.gate = hang
     floods = [detach(flood(device)) for device in devices[:2]]
     await devices[2].write(0, bytes(200 * KIB))

@@ -10,9 +10,11 @@ import pytest
 from bassline.common.errors import FencedError, InvalidError, LinkError
 from bassline.initiator.host.attach.endpoint import Endpoint
 from bassline.initiator.host.attach.succession import Succession
+from tests.support.hosts import Host
 from tests.support.lab import PATIENCE
 from tests.support.libnbd import Client
 from tests.support.programs import run
+from tests.support.rawnbd import WRITE
 
 
 class Story:
@@ -175,3 +177,13 @@ def test_growth_is_told_to_whoever_watches(local):
         assert select.select([watch], [], [], PATIENCE)[0]
         watch.catch_up()
         assert not watch.ended
+
+
+def test_one_disk_of_many_is_followed_through_a_kill_and_a_stop(remote, lab):
+    (host := Host(lab).start()).add("web", remote.source)
+    succession = lab.enter_context(closing(Succession(Endpoint(host.socket, "web"), host.control)))
+    for end in "kill", "stop":
+        host.client("web").do(WRITE, data=end.encode())
+        getattr(host.daemon, end)()
+        host.start()
+        assert read(succession.reconnect(), 4) == end.encode()
