@@ -13,6 +13,7 @@ Invariants:
   Where targets share a store, all of them also keep it for a while after that writer's has stopped.
 - A migratable requester never gets a volume from a writer that has not let go, however long that
   one has been away: it may have writes that it has acknowledged and not yet sent.
+- A custody stays with its name through a swap, so nobody gets in while its holder makes a snapshot.
 """
 
 import asyncio
@@ -20,13 +21,13 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
 from bassline.common.errors import BasslineError, BusyError, KeptError, StorageError
 from bassline.common.identity import Identity
 from bassline.common.limits import GRACE_SECONDS
-from bassline.common.wire.custody import Takes
+from bassline.common.wire.custody import Custody, Takes
 from bassline.target.store import (
     NEVER_WRITTEN,
     Epoch,
@@ -91,6 +92,37 @@ class Admission:
         await volume.write_epoch(epoch)
         return epoch
 
+    @asynccontextmanager
+    async def keeping_custody(self, name: str, other: str) -> AsyncIterator[None]:
+        """Goes around a swap of two volumes that nobody has open.
+
+        Meanwhile both are in the custody of `name`, which therefore outlasts a crash at any point.
+        """
+        custody = (await self._store.last_epoch(name)).custody
+        if custody is None or custody.released:
+            yield
+            return
+        await self._record_custody(other, custody)
+        try:
+            yield
+        finally:
+            try:
+                await self._record_custody(other, None)
+            except BasslineError as error:
+                log.warning("a migratable export of %s will need --force: %s", other, error)
+
+    async def _record_custody(self, name: str, custody: Custody | None) -> None:
+        """As a writer would that opens the volume, and closes it unchanged."""
+        volume = await self._store.open(name, writable=True)
+        epoch = Epoch(secrets.token_bytes(16), secrets.token_bytes(16), custody=custody)
+        try:
+            flushed = (await volume.read_epoch()).flushed
+            await volume.write_epoch(epoch)
+        except BaseException:
+            await volume.device.abandon()
+            raise
+        await volume.leave(epoch, flushed=flushed)
+
     def _grace_left(self) -> float:
         return self._grace_ends - asyncio.get_running_loop().time()
 
@@ -118,7 +150,6 @@ def require_out_of_custody(request: OpenRequest, epoch: Epoch) -> None:
     if bid is None or request.force:
         return
     if custody is None:
-        # Nor may it slip in while a holder swaps its image for a snapshot, which looks the same.
         if bid.takes is Takes.RELEASED:
             raise KeptError(
                 f"the last writer of {name} was not migratable; "

@@ -179,7 +179,7 @@ class FolderStore(Store):
                 if (record := self._record_of(name, fd)).key.startswith("name-"):
                     # This record stays behind, and must let nobody resume on the other file.
                     void = NEVER_WRITTEN._replace(token=secrets.token_bytes(16))
-                    record.write(void)
+                    record.write(void._replace(custody=record.read().custody))
             exchange(path_of(folder) / Path(a).name, path_of(folder) / Path(b).name)
 
     def _open(self, name: str, writable: bool) -> tuple[File, Watch, Record, Epoch]:

@@ -153,9 +153,12 @@ class Leases:
 
     async def swap(self, holder: Holder, a: str, b: str) -> None:
         async with self._swapping, AsyncExitStack() as turns:
-            for lease_set, name in {await self._set_of(name): name for name in (a, b)}.items():
+            names = {await self._set_of(name): name for name in (a, b)}
+            for lease_set, name in names.items():
                 await turns.enter_async_context(lease_set.turn)
                 await self._vacate(lease_set, holder, name)
+            if len(names) > 1:
+                await turns.enter_async_context(self.admission.keeping_custody(a, b))
             try:
                 await self.store.swap(a, b)
             finally:

@@ -1,17 +1,24 @@
 """Migratable exports as processes. Each has a folder of rings of its own, as on two hosts."""
 
+import asyncio
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from bassline.common.eager import detach
 from bassline.common.limits import MIB
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.snapshot import take_snapshot
 from bassline.initiator.host.control import ask_export
+from bassline.initiator.source import parse_source
 from tests.support import qemu
 from tests.support.lab import uri_of
 from tests.support.libnbd import Client, succeeds
 from tests.support.load import under_load
-from tests.support.migration import make_disks
+from tests.support.migration import make_disks, migratable
 from tests.support.programs import attempt, run
 
 SIZE = 2 * MIB
@@ -90,6 +97,44 @@ def test_a_snapshot_fetches_the_volume_and_the_other_side_goes_on_above_it(lab):
         run("bassline", "image", "merge", "--control", there.control)
     assert (here.stop(), there.stop()) == (0, 0)
     qemu.assert_same(qemu.content(lab.pool / "disk.qcow2"), model)
+
+
+def start_during_a_swap(first, second):
+    """The second export starts when the names are swapped, and the first has neither open."""
+
+    async def scenario():
+        top, others = parse_source(first.uri("disk.qcow2")), []
+
+        class Interrupted(Opener):
+            async def swap(self, a, b):
+                await super().swap(a, b)
+                if a == top:
+                    other = await migratable(there, parse_source(second.uri("disk.qcow2")))
+                    others.append((other, detach(other.write(3, b"er"))))
+
+        async with Interrupted(Settings()) as here, Opener(Settings()) as there:
+            async with await migratable(here, top) as disk:
+                await disk.write(0, b"new")
+                async with disk.held():
+                    await take_snapshot(disk.find(Chain), "old.qcow2", patience=0)
+                other, writing = others[0]
+                async with other:
+                    await writing
+                    assert await disk.read(0, 5) == b"newer"
+            async with await migratable(there, parse_source(second.uri("old.qcow2"))) as frozen:
+                assert frozen.figures()["state"] == "connected"
+
+    run("bassline", "volume", "create", first.uri("disk.qcow2"), SIZE)
+    asyncio.run(scenario())
+
+
+def test_a_snapshot_keeps_the_custody_with_the_name_and_leaves_none_on_the_frozen_file(lab):
+    start_during_a_swap(target := lab.target(), target)
+
+
+def test_on_ceph_a_snapshot_keeps_the_custody_with_the_name(lab, ceph):
+    place = ceph.namespace()
+    start_during_a_swap(ceph.target(lab, place), ceph.target(lab, place))
 
 
 def test_an_export_that_is_not_migratable_is_named_in_the_refusal(lab):
