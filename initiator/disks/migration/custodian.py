@@ -192,6 +192,7 @@ class Custodian:
                 if told != (told := str(error)):
                     log.warning("requests for %s are waiting: %s", self.source, error)
                 if not isinstance(error, KeptError):  # which the target gives only after a wait
+                    await self._settle()  # a base that only we cannot open must stall nobody else
                     await self._pause(_RETRY_SECONDS)
             except BasslineError as error:
                 self._fail_requests(StorageError(f"cannot open {self.source} here: {error}"))

@@ -11,6 +11,7 @@ from bassline.common.errors import (
     BusyError,
     FencedError,
     InvalidError,
+    LinkError,
     StorageError,
     UnsupportedError,
 )
@@ -18,6 +19,7 @@ from bassline.common.limits import MIB
 from bassline.common.wire import messages
 from bassline.initiator.disks import volumes
 from bassline.initiator.disks.migration import open_migratable, opening
+from bassline.initiator.disks.opener import Opener
 from bassline.initiator.formats.overlay.opening import create_overlay
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.target import login
@@ -206,6 +208,25 @@ async def test_a_side_that_gets_the_volume_and_cannot_open_it_gives_it_back(rig)
         await b.read(0, 1)
     rig.pool.disks["base"] = base
     assert await a.read(0, 1) == b"o"
+
+
+@simulated
+async def test_a_side_that_cannot_reach_its_base_does_not_keep_the_volume_while_it_tries(rig):
+    await make(rig, "disk.bcow")
+    a, b = await pair(rig, "disk.bcow")
+
+    class CutOff(Opener):
+        async def open_uncached(self, source, **options):
+            if source.name == "base":
+                raise LinkError("its target is out of reach")
+            return await super().open_uncached(source, **options)
+
+    b._custodian._opener.__class__ = CutOff
+    reading = detach(b.read(0, 1))
+    await asyncio.sleep(1)
+    assert await asyncio.wait_for(detach(a.read(0, 1)), 1) == b"o"
+    with pytest.raises(StorageError, match="out of reach"):
+        await reading
 
 
 @simulated
