@@ -6,11 +6,15 @@ Invariants:
 - A requester waits without the volume's turn, and opens nothing until the record allows it. So it
   is never in the way of a holder that resumes, at this target or at another.
 - Whoever has just released a volume does not get it back before another that is waiting for it.
+- An export's OPEN is answered only when its earlier ones are over. One that still waited on a dead
+  connection could give it a custody that it has just been told it does not have.
 """
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
 
 from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, BusyError, KeptError
@@ -24,10 +28,19 @@ from bassline.target.store import OpenRequest, Wish, WishBoard
 _RETRY_SECONDS, _BOARD_SECONDS = 0.05, 0.1
 
 
+@dataclass
+class _Bidder:
+    """One export's OPENs. Only the latest goes on waiting."""
+
+    latest: OpenRequest
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
 class Handover:
     def __init__(self, leases: Leases) -> None:
         self._leases, self._store = leases, leases.store
         self._wishes: list[Wish] = []
+        self._bidders: WeakValueDictionary[bytes, _Bidder] = WeakValueDictionary()
         self._releases, self._retry = 0, Waiters()
         self._watching = False
 
@@ -50,14 +63,17 @@ class Handover:
     async def _grant_in_turn(self, holder: Holder, request: OpenRequest, bid: Bid) -> Lease:
         loop, wishing = asyncio.get_running_loop(), False
         deadline = loop.time() + min(bid.wait_ms, MAX_HANDOVER_WAIT_SECONDS * 1000) / 1000
-        wish = Wish(await self._store.identify(request.name), bid.custody.token)
-        async with AsyncExitStack() as stack:
+        bidder = self._bidders.setdefault(bid.custody.token, _Bidder(request))
+        bidder.latest = request
+        async with bidder.turn, AsyncExitStack() as stack:
+            wish = Wish(await self._store.identify(request.name), bid.custody.token)
             while True:
                 releases = self._releases
                 try:
                     return await self._try(holder, request, wish)
                 except BusyError:
-                    if loop.time() >= deadline or holder.failure is not None:
+                    is_awaited = holder.failure is None and bidder.latest is request
+                    if loop.time() >= deadline or not is_awaited:
                         raise
                 if not wishing:
                     wishing = True

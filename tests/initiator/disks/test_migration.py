@@ -230,6 +230,24 @@ async def test_a_side_that_cannot_reach_its_base_does_not_keep_the_volume_while_
 
 
 @simulated
+async def test_a_request_left_on_a_dead_connection_does_not_win_the_volume_later(rig):
+    a = await start(rig, "a")
+    b, link = await start(rig, "b"), rig.link
+    async with a.held():
+        reading = detach(b.read(0, 3))
+        await asyncio.sleep(0.1)
+        link.silence()
+        link.reset()  # the target does not hear of it
+        closing = detach(b.close())
+        await asyncio.sleep(0.1)
+    with pytest.raises(InvalidError):
+        await reading
+    await closing
+    await asyncio.sleep(1)
+    assert await a.read(0, 3) == b"ooo"
+
+
+@simulated
 async def test_a_volume_that_is_held_stays_and_its_stack_can_be_found(rig):
     await make(rig, "disk.qcow2")
     a, b = await pair(rig, "disk.qcow2")
