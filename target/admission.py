@@ -129,7 +129,7 @@ class Admission:
     def _require_not_kept(self, request: OpenRequest, epoch: Epoch, stopped_ns: int | None) -> None:
         if not epoch.held or request.force or epoch.writer == request.token:
             return
-        if request.bid and epoch.custody and request.bid.custody.succeeds(epoch.custody):
+        if request.bid and epoch.custody and request.bid.succeeds(epoch.custody):
             return
         left, why = self._grace_left(), "the target has just started, and keeps"
         if left <= 0 and stopped_ns is not None:
@@ -155,7 +155,7 @@ def require_out_of_custody(request: OpenRequest, epoch: Epoch) -> None:
                 f"the last writer of {name} was not migratable; "
                 "once that has stopped, start this export again"
             )
-    elif not (custody.released or bid.custody.succeeds(custody)):
+    elif not (custody.released or bid.succeeds(custody)):
         raise KeptError(
             f"the migratable export on {custody.name or 'another host'} has not let go of {name}; "
             "if it has stopped, start it again there, or give up its unflushed writes with --force"

@@ -70,7 +70,7 @@ class Handover:
             while True:
                 releases = self._releases
                 try:
-                    return await self._try(holder, request, wish)
+                    return await self._try(holder, request, bid, wish)
                 except BusyError:
                     is_awaited = holder.failure is None and bidder.latest is request
                     if loop.time() >= deadline or not is_awaited:
@@ -84,7 +84,7 @@ class Handover:
                     await self._retry.wait()
                     timer.cancel()
 
-    async def _try(self, holder: Holder, request: OpenRequest, wish: Wish) -> Lease:
+    async def _try(self, holder: Holder, request: OpenRequest, bid: Bid, wish: Wish) -> Lease:
         name = request.name
         require_out_of_custody(request, epoch := await self._store.last_epoch(name))
         custody = epoch.custody
@@ -96,8 +96,13 @@ class Handover:
         except BusyError as error:
             # The record may have changed meanwhile, or tell of a lease that is just ending.
             custody = (await self._store.last_epoch(name)).custody
-            if custody is not None and (custody.released or custody.token != wish.token):
+            if custody is not None and (custody.released or not bid.succeeds(custody)):
                 raise KeptError(str(error)) from error
+            if custody is not None and custody.token != wish.token:
+                raise BusyError(
+                    f"{name} is open on a host with the same machine ID and host name; "
+                    "if this one has just rebooted, try again, and otherwise rename one of them"
+                ) from error
             raise
 
     async def _has_rival(self, wish: Wish) -> bool:

@@ -33,15 +33,6 @@ class Custody(NamedTuple):
         known = {key: value for key, value in self._asdict().items() if value}
         return known | {"token": self.token.hex()}
 
-    def succeeds(self, other: "Custody") -> bool:
-        """Whether `other` is this very one, or ended with an earlier boot of the same machine.
-
-        Neither a cache nor a ring outlives its kernel, so that one has nothing to come back with.
-        """
-        known = all((self.host, self.boot, other.boot))
-        rebooted = known and self.host == other.host and self.boot != other.boot
-        return rebooted or self.token == other.token
-
 
 class Takes(StrEnum):
     """What a migratable export takes, when no other has the volume in custody."""
@@ -73,6 +64,17 @@ class Bid(NamedTuple):
 
     def fields(self) -> dict[str, object]:
         return self.custody.fields() | {"takes": self.takes.value, "wait_ms": self.wait_ms}
+
+    def succeeds(self, other: Custody) -> bool:
+        """Whether `other` is this very custody, or ended with an earlier boot of this machine.
+
+        Neither a cache nor a ring outlives its kernel, so that one has nothing to come back with.
+        Only an export that is starting can say so: one that was running has met a clone.
+        """
+        own = self.custody
+        known = self.takes is Takes.CLOSED and all((own.host, own.boot, other.boot))
+        rebooted = known and own.host == other.host and own.boot != other.boot
+        return rebooted or own.token == other.token
 
 
 def _plain(text: str) -> str:

@@ -292,6 +292,27 @@ async def test_a_machine_that_has_booted_again_has_its_volume_back(rig, monkeypa
 
 
 @simulated
+async def test_a_clone_of_a_machine_is_not_taken_for_its_next_boot(rig, monkeypatch):
+    async def start_on(boot):
+        monkeypatch.setattr(opening, "_machine", lambda: ("clone", boot))
+        return await start(rig, boot)
+
+    monkeypatch.setattr(opening, "_machine", lambda: ("other", "boot"))
+    other = await start(rig, "other")
+    a, link = await start_on("a"), rig.link
+    b = await start_on("b")
+    await other.close()
+    await a.write(0, b"new")
+    cut_off(rig, link, "a")
+    reading = detach(b.read(0, 3))
+    await asyncio.sleep(10)
+    rig.network.barred.clear()
+    assert await reading == b"new"
+    with pytest.raises(BusyError, match="same machine ID and host name"):
+        await start_on("c")
+
+
+@simulated
 async def test_an_older_target_is_refused_before_anything_is_opened(rig, monkeypatch):
     def encode(handover, **fields):
         return messages.encode(**fields)
