@@ -14,12 +14,14 @@ from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.snapshot import take_snapshot
 from bassline.initiator.host.control import ask_export
 from bassline.initiator.source import parse_source
+from bassline.target.folder import FolderStore
 from tests.support import qemu
 from tests.support.lab import uri_of
 from tests.support.libnbd import Client, succeeds
 from tests.support.load import under_load
 from tests.support.migration import make_disks, migratable
 from tests.support.programs import attempt, run
+from tests.support.served import served
 
 SIZE = 2 * MIB
 
@@ -130,6 +132,20 @@ def start_during_a_swap(first, second):
 
 def test_a_snapshot_keeps_the_custody_with_the_name_and_leaves_none_on_the_frozen_file(lab):
     start_during_a_swap(target := lab.target(), target)
+
+
+async def test_a_swap_keeps_a_custody_whose_record_goes_by_name(lab, monkeypatch):
+    """As on a file system that is mounted inside the pool."""
+    monkeypatch.setattr(FolderStore, "_record_of", lambda s, name, fd: s._records[f"name-{name}"])
+    for name in "disk", "other":
+        lab.volume(name, SIZE)
+    async with served(store := FolderStore(lab.pool)) as target, Opener(Settings()) as opener:
+        disk = await migratable(opener, target.source("disk"))
+        await disk.write(0, b"new")
+        await disk.abandon()
+        await opener.swap(target.source("disk"), target.source("other"))
+        assert not (await store.last_epoch("disk")).custody.released
+        assert (await store.last_epoch("other")).custody is None
 
 
 def test_on_ceph_a_snapshot_keeps_the_custody_with_the_name(lab, ceph):

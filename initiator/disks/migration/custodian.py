@@ -213,7 +213,7 @@ class Custodian:
         if not self._is_flushed:
             with suppress(BasslineError):
                 await self._flush(stack)
-        # A snapshot opens the name again when it leads to a file that has not been in custody.
+        # A snapshot opens the name again, and sees for itself whether another has written.
         self.stack, tenure.bid = stack, Bid(self._custody, Takes.ANY, self._wait_ms)
         return stack
 
