@@ -5,6 +5,7 @@ meantime, and win: a pinned page is not evicted, so it keeps every byte written 
 bytes go only where no valid byte is.
 
 If other disks have left no page to pin, a read goes around the cache rather than wait for them.
+So does one that has waited too long for a clone's fetch of the same pages.
 """
 
 import asyncio
@@ -23,12 +24,15 @@ from bassline.common.rangelock import Claim, RangeLock
 from bassline.common.segments import ENTRY, Buffer, Segments, chunks
 from bassline.initiator.cache.memory import CacheMemory, CrowdedOutError
 from bassline.initiator.cache.pages import PAGE, PageMap
-from bassline.initiator.cache.sharing import Membership
+from bassline.initiator.cache.sharing import Membership, OverdueError
 
 # Of one read that is larger than a piece.
 _PIECES_AT_ONCE = 4
 # A miss of more pages than this is worth a request of its own.
 _FEW_PAGES = 17
+# How long a read waits for a clone's fetch, which may be queued behind that clone's hung requests.
+# It is longer than a busy disk takes, or clones that start together would each fetch their base.
+_OTHERS_SECONDS = 1.0
 
 
 class _LoneMiss(NamedTuple):
@@ -51,7 +55,7 @@ class Fetcher:
         self.awaited = 0
         """Fetches that a reader is waiting for."""
         self.bypasses = 0
-        """How many have found no page to pin."""
+        """How many have found no page to pin, or have given up on a clone's fetch."""
         self._pins, self._files = pins, files
         self._lower, self._map, self._memory, self._transfers = lower, page_map, memory, transfers
         self._loop = asyncio.get_running_loop()
@@ -68,7 +72,8 @@ class Fetcher:
         merge = merge and self.awaited > 0 and len(tags) == 1 and pages <= _FEW_PAGES
         if merge and answer is not None and await self._merge(table, tags, answer):
             return
-        page_map, pins, pinned, rest = self._map, self._pins, False, b""
+        page_map, pins, rest = self._map, self._pins, b""
+        pinned = around = False
         self.awaited += answer is not None
         claim = Claim(self._transfers, 0, MAX_VOLUME_SIZE, table=table)
         try:
@@ -91,12 +96,15 @@ class Fetcher:
                         if self._files.waiting:
                             self._files.announce_arrival()
                         page_map.end_fetch(missing, data, tentative=self._lower.may_drop_changes)
-                while shared and page_map.any_fetching(table):
-                    await self._files.wait_for_arrival()
+                if shared:
+                    deadline = self._loop.time() + _OTHERS_SECONDS
+                    while page_map.any_fetching(table):
+                        await self._files.wait_for_arrival(deadline)
                 if answer is not None:
                     rest, tags = page_map.answer_held(table, tags, answer)
-            except CrowdedOutError:
+            except (CrowdedOutError, OverdueError):
                 self.bypasses += 1
+                around = True
             finally:
                 if pinned:
                     page_map.unpin(table)
@@ -106,7 +114,7 @@ class Fetcher:
             self.awaited -= answer is not None
         if rest:  # they relied on another fetch, which has failed
             await self.fetch(rest, tags, answer, merge=False)
-        elif not pinned and answer is not None:
+        elif around and answer is not None:
             await self._bypass(table, tags, answer)
 
     async def _bypass(self, table: bytes, tags: Tags, answer: Answer) -> None:

@@ -28,6 +28,10 @@ class Bundled(Protocol):
         """The files, and the bits: file n starts at `n << bits`."""
 
 
+class OverdueError(Exception):
+    """A fetch that may be another disk's has not arrived in time."""
+
+
 @dataclass(slots=True)
 class _File:
     pages: Part
@@ -41,6 +45,8 @@ class SharedFiles:
         self.pages = pages
         self.waiting: dict[Membership, None] = {}
         """Devices that wait for pages which another may be fetching."""
+        self.members = 0
+        """How many devices have any of the files."""
         self._files: dict[_Key, _File] = {}
 
     def join(self, device: Device, page_map: PageMap) -> "Membership":
@@ -49,6 +55,7 @@ class SharedFiles:
         files, bits = device.layout() if isinstance(device, Bundled) else whole
         keys = [_key_of(file) for file in files]
         if shared := frozenset(key for key in keys if key):
+            self.members += 1
             for key in shared - self._files.keys():
                 self._files[key] = _File(self.pages.new_part(key[2]))
             for key in shared:
@@ -62,6 +69,7 @@ class SharedFiles:
 
     def release(self, keys: frozenset[_Key]) -> None:
         """A file's pages go with its last user."""
+        self.members -= 1
         for key in keys:
             self._files[key].users -= 1
         unused = [key for key in keys if not self._files[key].users]
@@ -77,9 +85,14 @@ class Membership:
         self._files, self._map, self._keys = files, page_map, keys
         self._arrival = Waiters()
 
-    def wait_for_arrival(self) -> asyncio.Future[None]:
+    def wait_for_arrival(self, deadline: float) -> asyncio.Future[None]:
+        """It fails with OverdueError at the deadline, unless every fetch is this device's own."""
         self.waiting[self] = None
-        return self._arrival.wait()
+        arrival = self._arrival.wait()
+        if self._keys and self._files.members > 1:
+            timer = arrival.get_loop().call_at(deadline, _give_up, arrival)
+            arrival.add_done_callback(lambda _: timer.cancel())
+        return arrival
 
     def announce_arrival(self) -> None:
         for other in list(self.waiting):
@@ -97,6 +110,11 @@ class Membership:
             self._map.set_parts([], MAX_VOLUME_SIZE.bit_length())
             self._files.release(self._keys)
             self._keys = frozenset()
+
+
+def _give_up(arrival: asyncio.Future[None]) -> None:
+    if not arrival.done():
+        arrival.set_exception(OverdueError())
 
 
 def _key_of(file: Device | None) -> _Key | None:

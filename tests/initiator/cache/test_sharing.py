@@ -9,7 +9,8 @@ import pytest
 
 from bassline.common.eager import detach
 from bassline.common.errors import FencedError, LinkError
-from bassline.common.limits import KIB, MIB
+from bassline.common.limits import KIB, MIB, WINDOW_BYTES
+from bassline.initiator.cache import fetch
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.formats.overlay.opening import create_overlay
@@ -99,6 +100,23 @@ async def test_a_fetch_that_another_clone_waits_for_may_end_with_its_own(host):
     await one.abandon()
     await asyncio.gather(first, return_exceptions=True)
     assert await second == BASE[:4096]
+
+
+async def test_a_clone_that_hangs_does_not_keep_the_base_from_the_others(host, monkeypatch):
+    monkeypatch.setattr(fetch, "_OTHERS_SECONDS", 0.01)
+    one, two = await host.clone("a.qcow2"), await host.clone("b.qcow2")
+    for disk in one, two:
+        await disk.read(SIZE - 1, 1)
+    # As if its own file hung with all the requests that the disk may have in flight.
+    window = host.opener._windows[host.session].share_of(one.storage._disk)
+    await window.take(WINDOW_BYTES // 2)
+    first, second = (detach(disk.read(0, 4096)) for disk in (one, two))
+    try:
+        assert await asyncio.wait_for(second, 5) == BASE[:4096]
+        assert not first.done()
+    finally:
+        window.give(WINDOW_BYTES // 2)
+    assert await first == BASE[:4096]
 
 
 async def test_a_base_that_is_replaced_under_its_name_has_pages_of_its_own(host, tmp_path):
