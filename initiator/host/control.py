@@ -77,7 +77,10 @@ def ask_export(
                     progress(reply["done"], reply["total"])
     except (OSError, ValueError) as error:
         if line == b"":
-            raise LinkError(f"the export at {path} ended before it had answered") from error
+            raise LinkError(  # an NBD socket may hang up without a word too
+                f"the export at {path} ended before it had answered, "
+                "or that is not the socket of its --control option"
+            ) from error
         why = reason(error) if isinstance(error, OSError) else "the reply makes no sense"
         raise LinkError(
             f"cannot talk to an export at {path}: {why}; give the socket of its --control option"
