@@ -86,13 +86,15 @@ async def _run(
         stacks = Stacks(opener, daemon.ring, adjustable=adjustable)
         disks = Disks(stacks, sockets, endpoint, daemon.tls)
         stack.push_async_callback(disks.close)
-        await fill(disks)
-        signals = StopSignals()
         if daemon.metrics is not None:
             from bassline.common.metrics import serving_metrics
             from bassline.initiator.host.metrics import collect
 
             stack.enter_context(serving_metrics(daemon.metrics, lambda: collect(disks)))
+        # A signal cancels an export's opening. A host's first disks have clients by then.
+        signals = StopSignals() if adjustable else None
+        await fill(disks)
+        signals = signals or StopSignals()
         if control is not None:
             requests = Requests(disks)
             stack.callback((await serve_control(control, requests.handlers, requests.feeds)).close)

@@ -14,7 +14,7 @@ from bassline.initiator.formats.suffixes import format_of
 from bassline.initiator.host.commands import Commands
 from bassline.initiator.host.nbd.listener import Listener
 from bassline.initiator.host.nbd.server import NbdServer
-from bassline.initiator.host.sockets import Sockets, hand_over
+from bassline.initiator.host.sockets import Sockets, hand_over, turn_away
 from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.host.stacks import Stacks
 from bassline.initiator.host.state import StateFeed
@@ -64,7 +64,8 @@ class ServedDisk:
             return
         with ExitStack() as stack:
             bound = stack.enter_context(self._sockets.bound(spec.socket))
-            hand_over(spec.socket, spec.owner, spec.group)
+            if hand_over(spec.socket, spec.owner, spec.group):
+                turn_away(bound)
             await (listener := Listener(only=self.server)).listen(bound)
             stack.callback(listener.close)
             self._require_wanted()
@@ -150,6 +151,10 @@ class ServedDisk:
     def bytes_at_risk(self) -> int:
         figures = {} if self._device is None else self._device.figures()
         return sum(int(figures.get(key, 0)) for key in ("dirty_bytes", "unflushed_bytes"))
+
+    def awaits_replay(self) -> bool:
+        """Whether it has yet to open, and an earlier daemon has left writes in its ring."""
+        return self._device is None and self._stacks.has_unreplayed(self.spec)
 
     async def stop(self) -> None:
         """Answers what has been asked, hangs up and flushes. If it is cancelled, that goes on."""

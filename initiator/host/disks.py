@@ -1,7 +1,8 @@
 """A daemon's disks, and the changes to that set while it runs.
 
-The state folder leads: a disk is offered only once it is remembered there, and is closed only once
-it is forgotten. So whenever the daemon is killed, the next one has every disk that has clients.
+The state folder leads: a disk is offered only once it is remembered there, and is forgotten only
+after its last flush. So whenever the daemon is killed, the next one has every disk that has clients
+or writes to flush.
 """
 
 import asyncio
@@ -16,13 +17,12 @@ from bassline.common.eager import detach
 from bassline.common.errors import (
     BasslineError,
     BusyError,
-    ExistsError,
     InvalidError,
     NotFoundError,
     StorageError,
     UnsupportedError,
 )
-from bassline.common.limits import HOST_MAX_DISKS, HOST_PAYLOAD_TOTAL
+from bassline.common.limits import HOST_PAYLOAD_TOTAL
 from bassline.common.wire.messages import Message
 from bassline.initiator.host.disk import QUIET_SECONDS, ServedDisk
 from bassline.initiator.host.nbd.listener import Listener
@@ -81,20 +81,17 @@ class Disks:
 
     async def restore(self, state: StateFolder) -> None:
         """Starts to open each disk that is remembered, and keeps trying those that fail."""
-        self._state, attempts = state, []
-        for spec in state.specs.values():
-            self._offer(disk := self._enter(spec))
-            opening = asyncio.create_task(disk.insist(tried := asyncio.Event()))
-            opening.add_done_callback(self._openings.discard)
-            self._openings.add(opening)
-            attempts.append(asyncio.create_task(tried.wait()))
-        if attempts:
+        self._state = state
+        tries = [self._bring_back(spec) for spec in state.specs.values()]
+        if attempts := [asyncio.create_task(tried.wait()) for tried in tries]:
             await asyncio.wait(attempts, timeout=_START_SECONDS)
 
     async def add(self, spec: DiskSpec, *, force: bool) -> ServedDisk:
         """A disk that does not open at the first attempt is likely a mistake, and is refused."""
         state = self._require_state()
-        self._check_new(spec, force)
+        if force:
+            spec.check_force()
+        spec.check_beside([disk.spec for disk in self])
         if not any(_share_targets(spec, disk.spec) for disk in self):
             self._stacks.opener.start_afresh(spec.source)
         with self._change(spec.name):
@@ -106,6 +103,10 @@ class Disks:
             except Exception:
                 await self._drop(disk)
                 raise
+            if self.stopping:
+                raise BusyError(
+                    f"the daemon is stopping, and will serve {spec.name} once it is back"
+                )
             disk.begin()
             self._offer(disk)
         disk.announce()
@@ -126,21 +127,30 @@ class Disks:
             try:
                 if not force:
                     await self._require_unused(disk)
-                await state.forget(name)
             except BasslineError:
                 server.refusal = None
                 raise
             failure = await self._attempt(disk, asyncio.create_task(disk.stop()))
             if lost := disk.bytes_at_risk() if failure else 0:
-                log.warning("%s is removed with %d bytes unflushed: %s", name, lost, failure)
-            await self._drop(disk)
+                log.warning("%s is closed with %d bytes unflushed: %s", name, lost, failure)
+            if unreplayed := disk.awaits_replay():
+                log.warning("%s is closed with writes in its ring that its volume lacks", name)
+            try:
+                await state.forget(name)
+            finally:
+                await self._drop(disk)
+                if name in state.specs and not self.stopping:
+                    self._bring_back(disk.spec)
         log.info("removed the disk %s", name)
-        return not lost
+        return not (lost or unreplayed)
 
     async def close(self) -> None:
+        self.stopping = True
         self._timer.cancel()
         self.listener.close()
         await asyncio.gather(*(disk.close() for disk in self))
+        if self._state is not None:
+            await asyncio.wait([detach(self._state.seal())], timeout=QUIET_SECONDS)
 
     def _sample(self) -> None:
         """One timer for all, so that an idle disk never wakes the daemon."""
@@ -165,18 +175,13 @@ class Disks:
         finally:
             self._changing.remove(name)
 
-    def _check_new(self, spec: DiskSpec, force: bool) -> None:
-        if force:
-            spec.check_force()
-        if spec.name in self._by_name:
-            raise ExistsError(f"there is a disk {spec.name} already; choose another name")
-        if len(self._by_name) >= HOST_MAX_DISKS:
-            raise BusyError(f"a daemon can have {HOST_MAX_DISKS} disks; start another one")
-        for other in (disk.spec for disk in self):
-            if spec.clashes_with(other):
-                raise BusyError(f"the disk {other.name} has {spec.source}; remove that one first")
-            if spec.socket is not None and spec.socket == other.socket:
-                raise BusyError(f"the disk {other.name} has {spec.socket}; choose another path")
+    def _bring_back(self, spec: DiskSpec) -> asyncio.Event:
+        """Starts to open a disk that is remembered. The event is set after the first attempt."""
+        self._offer(disk := self._enter(spec))
+        opening = asyncio.create_task(disk.insist(tried := asyncio.Event()))
+        opening.add_done_callback(self._openings.discard)
+        self._openings.add(opening)
+        return tried
 
     def _enter(self, spec: DiskSpec) -> ServedDisk:
         tls = spec.socket is None and self.listener.tls is not None
@@ -200,6 +205,11 @@ class Disks:
         if clients := server.count_clients():
             some = "a client" if clients == 1 else f"{clients} clients"
             raise BusyError(f"{name} has {some}; stop what uses it, or add --force")
+        if disk.awaits_replay():
+            raise BusyError(
+                f"{name} has writes in its ring, and has not opened to replay them; it stays, "
+                "and --force removes it with those unflushed"
+            )
         if server.is_open:
             failure = await self._attempt(disk, detach(server.device.flush()))
             if failure is not None and (at_risk := disk.bytes_at_risk()):

@@ -55,11 +55,11 @@ class Sockets:
                 self._in_use.remove(place)
 
 
-def hand_over(path: Path, owner: int | None, group: int | None) -> None:
+def hand_over(path: Path, owner: int | None, group: int | None) -> bool:
     """Lets only this user and this group use a socket. Without an owner it is ours.
 
     An inherited one may still be an earlier disk's. A user may be able to write to the folder, so
-    nothing but a socket is touched, and no link is followed.
+    nothing but a socket is touched, and no link is followed. True if it is taken from somebody.
     """
     owner, mode = os.geteuid() if owner is None else owner, 0o600 if group is None else 0o660
     with trying_to(f"change the owner of {path}"):
@@ -73,12 +73,26 @@ def hand_over(path: Path, owner: int | None, group: int | None) -> None:
                 os.chown(itself, os.geteuid(), group)  # only its owner can set the mode
                 os.chmod(itself, mode)
                 os.chown(itself, owner, -1)
+            return bool(
+                now.st_uid not in (owner, os.geteuid())
+                or (now.st_mode & stat.S_IWGRP and (now.st_gid != group or not mode & stat.S_IWGRP))
+                or now.st_mode & stat.S_IWOTH
+            )
         except PermissionError:
             raise DeniedError(
                 f"the daemon may not give {path} away; run it as root, or with CAP_CHOWN"
             ) from None
         finally:
             os.close(fd)
+
+
+def turn_away(bound: socket.socket) -> None:
+    """Hangs up on all who wait at an inherited socket. Rights are checked only on connecting."""
+    if bound.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+        bound.setblocking(False)
+        with trying_to("turn away a socket's earlier clients"), suppress(BlockingIOError):
+            while True:
+                bound.accept()[0].close()
 
 
 def _place(path: Path | str) -> Path:

@@ -1,12 +1,13 @@
 """What a disk is to be: the same fields on the control socket and in the state folder."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self, cast, get_args
 
-from bassline.common.errors import InvalidError
-from bassline.common.limits import HOST_MAX_DISK_NAME, MAX_VOLUME_SIZE
+from bassline.common.errors import BusyError, ExistsError, InvalidError
+from bassline.common.limits import HOST_MAX_DISK_NAME, HOST_MAX_DISKS, MAX_VOLUME_SIZE
 from bassline.common.wire.messages import Message
 from bassline.initiator.disks.migration import require_migratable
 from bassline.initiator.formats.suffixes import Format
@@ -90,10 +91,23 @@ class DiskSpec:
         if self.read_only or isinstance(self.source, Path):
             raise InvalidError("--force takes over a volume on a target, for writing")
 
-    def clashes_with(self, other: Self) -> bool:
+    def check_beside(self, others: Collection[Self]) -> None:
+        """Raises unless one daemon can have it as well as the others."""
+        if any(self.name == other.name for other in others):
+            raise ExistsError(f"there is a disk {self.name} already; choose another name")
+        if len(others) >= HOST_MAX_DISKS:
+            raise BusyError(f"a daemon can have {HOST_MAX_DISKS} disks; start another one")
+        for other in others:
+            if self._clashes_with(other):
+                raise BusyError(f"the disk {other.name} has {self.source}; remove that one first")
+            if self.socket is not None and self.socket == other.socket:
+                raise BusyError(f"the disk {other.name} has {self.socket}; choose another path")
+
+    def _clashes_with(self, other: Self) -> bool:
         """Whether both name one volume, and one of them writes it."""
-        same = spelt_like(self.source, other.source) == self.source
-        return same and not (self.read_only and other.read_only)
+        if self.source.name != other.source.name or (self.read_only and other.read_only):
+            return False
+        return spelt_like(self.source, other.source) == self.source
 
 
 def _absolute(text: str) -> Path:

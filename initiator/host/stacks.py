@@ -37,6 +37,11 @@ class Stacks:
             CacheMemory(opener.settings.cache_size // 3)
         self._rings = Rings(ring if isinstance(ring, Path) else None, opener) if ring else None
 
+    def has_unreplayed(self, spec: DiskSpec) -> bool:
+        if self._rings is None or spec.read_only:
+            return False
+        return self._rings.has_unreplayed(spec.source, spec.format)
+
     async def open(self, spec: DiskSpec, *, force: bool) -> Device:
         source, format = spec.source, spec.format
 

@@ -122,6 +122,13 @@ class Rings:
                 )
         return device
 
+    def has_unreplayed(self, source: Source, format: Format | None) -> bool:
+        """Whether writes wait in a ring of a source that this process has yet to open."""
+        return any(
+            RingFile.has_records(path) and _holder_of(path) in (None, os.getpid())
+            for path in self._paths(source, format)
+        )
+
     async def _open_on(
         self, ring: RingFile, source: Source, format: Format | None, force: bool, tenure: Tenure
     ) -> Ringed:
@@ -236,15 +243,22 @@ def _key(source: Source, format: Format | None) -> str:
     return hashlib.sha256(os.fsencode(f"{format_of(source, format)}:{name}")).hexdigest()[:24]
 
 
-def _is_held_by_the_dying(path: Path) -> bool:
-    """/proc/locks names the holder of a lock, and /proc/PID/stat has its flags."""
+def _holder_of(path: Path) -> int | None:
+    """The process that has it locked. Trying the lock instead would hide a leftover from others."""
     with suppress(OSError):
         status = path.stat()
         file = f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}:{status.st_ino}"
         for lock in map(str.split, Path("/proc/locks").read_text().splitlines()):
             if lock[1] == "FLOCK" and lock[5] == file:
-                flags = Path(f"/proc/{lock[4]}/stat").read_bytes().rpartition(b")")[2].split()[6]
-                return bool(int(flags) & _PF_EXITING)
+                return int(lock[4])
+    return None
+
+
+def _is_held_by_the_dying(path: Path) -> bool:
+    if (holder := _holder_of(path)) is not None:
+        with suppress(OSError):
+            flags = Path(f"/proc/{holder}/stat").read_bytes().rpartition(b")")[2].split()[6]
+            return bool(int(flags) & _PF_EXITING)
     return False
 
 

@@ -142,6 +142,19 @@ def test_a_disk_whose_target_is_away_holds_up_only_its_own_clients(lab):
     host.add("back", target.uri("gone"))
 
 
+def test_a_stop_during_the_start_flushes_what_has_been_written(lab):
+    host, own, target = Host(lab, "--no-ring").start(), lab.socket_path(), lab.target()
+    lab.volume("slow", 4096), lab.volume("v", 4096)
+    host.add("slow", target.uri("slow")), host.add("v", lab.pool / "v", socket=str(own))
+    host.daemon.stop()
+    target.signal(signal.SIGSTOP)
+    (daemon := lab.spawn(*host.argv)).wait_for_log("exporting")
+    host.client("v", own).do(nbd.WRITE, data=b"soon")
+    daemon.signal(signal.SIGTERM)
+    target.signal(signal.SIGCONT)
+    assert (daemon.wait(), (lab.pool / "v").read_bytes()[:4]) == (0, b"soon")
+
+
 def test_force_is_not_remembered(lab, host):
     lab.volume("v", 4096)
     source = lab.target().uri("v")
@@ -183,6 +196,47 @@ def test_a_disk_that_cannot_flush_stays_unless_forced_and_its_writes_are_kept(la
     assert host.client("other")
 
 
+def test_a_disk_that_has_not_replayed_its_ring_stays_unless_forced(lab, host):
+    target = lab.target()
+    for name in "written", "idle":
+        lab.volume(name, 4096)
+        host.add(name, target.uri(name))
+    host.client("written").do(nbd.WRITE, data=b"kept")
+    host.daemon.kill(), target.kill()
+    host.start()
+    with pytest.raises(BasslineError, match=r"written has writes in its ring.*it stays"):
+        host.ask("remove", disk="written")
+    assert not host.ask("remove", disk="written", force=True)["flushed"]
+    assert host.ask("remove", disk="idle")["flushed"]
+    host.add("written", lab.target(port=target.port).uri("written"))
+    assert host.client("written").do(nbd.READ, 0, 4) == b"kept"
+
+
+def test_a_kill_during_a_removal_does_not_forget_a_disk_that_has_yet_to_flush(lab, host):
+    lab.volume("v", 4096)
+    host.add("v", (target := lab.target()).uri("v"))
+    (client := host.client("v")).do(nbd.WRITE, data=b"kept")
+    target.signal(signal.SIGSTOP)
+    removal = lab.spawn("bassline", "disk", "remove", "v", "--force", "--control", host.control)
+    assert client.is_dropped()
+    host.daemon.kill()
+    target.signal(signal.SIGCONT)
+    assert removal.wait() == 1
+    assert host.start().client("v").do(nbd.READ, 0, 4) == b"kept"
+
+
+@pytest.mark.parametrize("force", [False, True])
+def test_a_disk_that_cannot_be_forgotten_is_still_served(lab, host, force):
+    data = lab.volume("v", 4096)
+    host.add("v", lab.pool / "v")
+    (obstacle := host.state / "disks.new").mkdir()
+    with pytest.raises(BasslineError, match="cannot write"):
+        host.ask("remove", disk="v", force=force)
+    assert host.client("v").do(nbd.READ, 0, 9) == data[:9]
+    obstacle.rmdir()
+    assert host.ask("remove", disk="v", force=True)["flushed"]
+
+
 def test_a_disk_s_own_socket_is_its_owner_s_and_the_only_way_to_it(lab, host):
     require_root()
     mine, _ = lab.volume("mine", 4096), lab.volume("open", 4096)
@@ -204,14 +258,16 @@ def test_a_disk_s_own_socket_is_its_owner_s_and_the_only_way_to_it(lab, host):
     assert not own.exists()
 
 
-def test_an_inherited_socket_does_not_stay_the_last_disk_s_owner_s(lab):
+def test_an_inherited_socket_keeps_neither_the_last_disk_s_owner_nor_its_clients(lab):
     require_root()
     lab.volume("v", 4096)
     host, own = Host(lab), lab.socket_path()
     activator(lab, own)(*host.argv)
     host.add("first", lab.pool / "v", socket=str(own), owner=1234, group=1234)
     host.ask("remove", disk="first")
+    straggler = lab.enter_context(closing(nbd.RawClient(own)))  # as a QEMU that reconnects
     host.add("second", lab.pool / "v", socket=str(own))
+    assert straggler.socket.recv(8) == b""
     assert (own.stat().st_uid, stat.S_IMODE(own.stat().st_mode)) == (0, 0o600)
     assert host.listed(own) == ["second"]
 
@@ -301,6 +357,10 @@ def test_an_export_has_one_disk_whose_limit_can_change(lab):
     assert "run `bassline serve`" in refused(
         "bassline", "disk", "remove", "v", "--control", export.control
     )
+
+
+def test_the_nbd_socket_given_for_the_control_socket_is_refused_with_the_cure(host):
+    assert "its --control option" in refused("bassline", "disk", "list", "--control", host.socket)
 
 
 def test_an_idle_disk_with_a_client_costs_under_half_a_mebibyte(lab, host):
