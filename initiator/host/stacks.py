@@ -35,7 +35,12 @@ class Stacks:
         if opener.settings.cache != "none":
             # A size that can never be had is refused now, and not when the first disk is added.
             CacheMemory(opener.settings.cache_size // 3)
-        self._rings = Rings(ring if isinstance(ring, Path) else None, opener) if ring else None
+        self._ring = ring
+        self._rings = self._make_rings(writing=True) if adjustable else None
+
+    def _make_rings(self, *, writing: bool) -> Rings | None:
+        folder = self._ring if isinstance(self._ring, Path) else None
+        return Rings(folder, self.opener, writing=writing) if self._ring else None
 
     def has_unreplayed(self, spec: DiskSpec) -> bool:
         if self._rings is None or spec.read_only:
@@ -44,6 +49,8 @@ class Stacks:
 
     async def open(self, spec: DiskSpec, *, force: bool) -> Device:
         source, format = spec.source, spec.format
+        if self._rings is None:  # a lone disk that is read-only leaves their memory to the cache
+            self._rings = self._make_rings(writing=not spec.read_only)
 
         async def open_stack(tenure: Tenure | None, force: bool) -> Device:
             return await (self._rings or self.opener).open(

@@ -58,9 +58,9 @@ def default_folder() -> Path:
 class Rings:
     """One process's. Make it before its opener has opened anything."""
 
-    def __init__(self, folder: Path | None, opener: Opener) -> None:
+    def __init__(self, folder: Path | None, opener: Opener, *, writing: bool = True) -> None:
         """If the default folder cannot be used, it says so and keeps no rings."""
-        self._opener, self._needed = opener, opener.settings.cache != "writethrough"
+        self._opener, self._needed = opener, writing and opener.settings.cache != "writethrough"
         self.folder: Path | None = (folder or default_folder()).absolute()
         try:
             free = _prepare(self.folder)
@@ -226,7 +226,8 @@ def _prepare(folder: Path) -> int:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.stat()
         # What is found there is written to disks.
-        if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        is_ours = status.st_uid == os.geteuid() and folder.lstat().st_uid in (0, os.geteuid())
+        if not is_ours or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
             raise DeniedError(f"other users can write to {folder}; a ring needs a private folder")
         for draft in folder.glob("*.new"):
             with suppress(FileNotFoundError):

@@ -10,7 +10,7 @@ import pytest
 from bassline.common.limits import MIB
 from tests.support.lab import uri_of
 from tests.support.libnbd import Client
-from tests.support.programs import attempt, run
+from tests.support.programs import attempt, require_root, run
 
 SIZE = 4 * MIB
 
@@ -233,6 +233,22 @@ def test_too_little_room_is_said_at_the_start_and_loses_nothing(lab):
     scribble(lab, export, model, 1, count=400)
     export.kill()
     assert content(lab.export(source, "--ring-dir", folder)) == model
+
+
+def test_a_link_that_another_user_has_planted_is_not_followed(lab, ring_dir):
+    require_root()
+    source, _ = make(lab, "local", "base")
+    (ours := lab.dir / "ours").mkdir(0o700)
+    ring_dir.symlink_to(ours)
+    os.lchown(ring_dir, 65534, 65534)
+    assert "needs a private folder" in lab.export(source).log
+    assert not list(ours.iterdir())
+
+
+def test_a_read_only_export_needs_no_room(lab):
+    source, _ = make(lab, "local", "base")
+    export = lab.export(source, "--read-only", "--ring-dir", lab.small_disk(MIB) / "rings")
+    assert "has room for" not in export.log
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(lab, ring_dir):
