@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from bassline.common.limits import MAX_VOLUME_SIZE
+from bassline.common.limits import MAX_TRACE_REQUEST, MAX_VOLUME_SIZE
 
 READ, WRITE, FLUSH, TRIM = range(4)
 SECTOR = 512
@@ -35,6 +35,13 @@ def whole(text: str, what: str) -> int:
     if len(digits) > 20 or (number := int(digits)) > MAX_VOLUME_SIZE:
         raise ValueError(f"the {what} {excerpt(text)} is too large")
     return number
+
+
+def check_range(offset: int, length: int) -> None:
+    if length > MAX_TRACE_REQUEST:
+        raise ValueError(f"a request can have up to {MAX_TRACE_REQUEST} bytes, not {length}")
+    if offset + length > MAX_VOLUME_SIZE:
+        raise ValueError(f"the offset {offset} is beyond any disk")
 
 
 def seconds(text: str) -> int:

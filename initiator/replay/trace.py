@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import IO
 
 from bassline.common.errors import trying_to
-from bassline.common.limits import MAX_TRACE_REQUEST, MAX_VOLUME_SIZE
 from bassline.initiator.replay.formats import FORMATS, recognise
 from bassline.initiator.replay.layout import Layout
-from bassline.initiator.replay.records import FLUSH, READ, WRITE, Record
+from bassline.initiator.replay.records import FLUSH, READ, WRITE, Record, check_range
 from bassline.initiator.replay.scratch import scratch_file, scratch_folder
 from bassline.initiator.replay.text import Progress, open_lines
 
@@ -41,11 +40,8 @@ class Trace:
             number = offset = length = 0
         elif not length:
             return
-        elif length > MAX_TRACE_REQUEST:
-            raise ValueError(f"a request can have up to {MAX_TRACE_REQUEST} bytes, not {length}")
-        elif offset + length > MAX_VOLUME_SIZE:
-            raise ValueError(f"the offset {offset} is beyond any disk")
         else:
+            check_range(offset, length)
             number = self.layout.add(space, offset, length)
         if self._origin is None:
             self._origin = time or 0

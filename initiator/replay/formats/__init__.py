@@ -8,6 +8,7 @@ from bassline.initiator.replay.formats import (
     blkparse,
     cloudphysics,
     fio,
+    headed,
     mobigen,
     msr,
     spc,
@@ -29,6 +30,7 @@ FORMATS: dict[str, TraceFormat] = {
     "alibaba": alibaba.TABLE,
     "blkparse": blkparse,
     "cloudphysics": cloudphysics.TABLE,
+    "csv": headed,
     "fio": fio,
     "mobigen": mobigen,
     "msr": msr.TABLE,
@@ -41,6 +43,8 @@ def recognise(sample: list[str]) -> str:
     scores = {name: format.recognise(sample) for name, format in FORMATS.items()}
     best = max(scores.values())
     names = [name for name, score in scores.items() if score == best]
+    if len(names) > 1 and "csv" in names:  # a format that has that very header knows its units
+        names.remove("csv")
     if best and len(names) == 1:
         return names[0]
     if best:
@@ -48,6 +52,7 @@ def recognise(sample: list[str]) -> str:
     if any(sum(map(str.isdecimal, row)) >= 3 for row in table.rows(sample)):
         raise ValueError(
             "its columns match no known format, so their units and the read/write code are "
-            f"ambiguous; arrange them as one of {', '.join(FORMATS)}, and give --format"
+            "ambiguous; add a header such as `time_us,device,op,offset,bytes`, "
+            "or give --format if it has a known layout"
         )
     raise ValueError(f"this is no known kind of trace; --format takes {', '.join(FORMATS)}")

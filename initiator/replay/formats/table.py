@@ -11,7 +11,7 @@ from bassline.initiator.replay.records import Record
 # The most frequent wins. A comma loses a tie, since it may be a decimal mark.
 _SEPARATORS = "\t;|,"
 # A title, and a header.
-_MAX_PREAMBLE = 5
+MAX_PREAMBLE = 5
 
 
 def rows(lines: Iterable[str]) -> Iterator[list[str]]:
@@ -32,7 +32,7 @@ def rows(lines: Iterable[str]) -> Iterator[list[str]]:
         yield cells
 
 
-def _is_data(row: list[str]) -> bool:
+def is_data(row: list[str]) -> bool:
     return sum(cell[:1].isdecimal() for cell in row) >= 2
 
 
@@ -49,7 +49,7 @@ class Table:
         score, order, unknown_header = 0, None, False
         with suppress(ValueError):
             for row in rows(sample):
-                if _is_data(row):
+                if is_data(row):
                     with suppress(ValueError):
                         self._record(row, order)
                         score += bool(order) or (not unknown_header and self.typical(row))
@@ -60,14 +60,14 @@ class Table:
         return score
 
     def parse(self, lines: Iterable[str]) -> Iterator[Record]:
-        order, preamble = None, _MAX_PREAMBLE
+        order, preamble = None, MAX_PREAMBLE
         for row in rows(lines):
             try:
                 record = self._record(row, order)
             except ValueError:
                 if found := self._order(row):  # also further down, where files were joined
                     order = found
-                elif _is_data(row) or not preamble:
+                elif is_data(row) or not preamble:
                     raise
                 else:
                     preamble -= 1

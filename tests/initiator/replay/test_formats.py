@@ -29,6 +29,8 @@ SAMPLES = {
     "  8,0  0  1  3.000000000  77  D  RA 16 + 8 [a b]\n"
     "CPU0 (sda):\n Reads Queued:  1,  4KiB\n",
     "cloudphysics": "1,10,2a,1024,1\n1,12,28,4096,16\n",
+    "csv": "Timestamp,Response,IOType,LUN,Offset,Size\n1456095145.133076000,0.000806,W,0,512,1024\n"
+    "1456095146.000000000,,,0,4096,512\n1456095147.133076000,,R,0,8192,4096\n",
     "fio": "fio version 2 iolog\n/f add\n/f open\n/f write 512 1024\n/f wait 2000000 0\n"
     "/f read 8192 4096\n/f close\n",
     "mobigen": "1 2000005 pread 9 8192 4096\n1 2000006 read 9 -1\n"
@@ -109,7 +111,7 @@ def test_columns_may_have_any_separator_and_a_header_in_any_order(load, text):
         "0,100,4096,1,0.5\n",
         "0,100,8,w,0.5\n",
         "0,W,100,4096,17\n",
-        "disk,byte offset,size,op,time\n0,512,4096,w,0.5\n",
+        "disk,place,size,op,time\n0,512,4096,w,0.5\n",
     ],
 )
 def test_doubtful_units_and_codes_are_not_guessed(load, text):
@@ -194,6 +196,79 @@ def test_blkparse_gives_flushes_and_discards_but_no_scsi_commands():
         flush,
         (TRIM, 0, 8192, 4096),
     ]
+
+
+def events(device, actions, sector=8):
+    return "".join(
+        f"{device} 0 1 0.1 7 {action} W {sector} + 8 [{0 if action in 'CR' else 'app'}]\n"
+        for action in actions
+    )
+
+
+@pytest.mark.parametrize("actions", ["QGIDC", "QC", "C", "QGI", "IC", "D", "QIDRIDC"])
+def test_blkparse_gives_a_request_once_whichever_stages_were_captured(actions):
+    text = events("8,0", actions) + events("8,0", actions, 16)
+    assert parsed("blkparse", text) == [(WRITE, 0, 4096, 4096), (WRITE, 0, 8192, 4096)]
+
+
+def test_blkparse_takes_each_device_at_its_own_stage_and_no_failed_request():
+    text = events("8,0", "CQQ") + events("253,0", "QC") + events("8,0", "D")
+    text += "9,0 0 1 0.1 7 C W 8 + 8 [-5]\n"
+    assert parsed("blkparse", text) == [(WRITE, 0, 4096, 4096), (WRITE, 1, 4096, 4096)]
+
+
+def test_blkparse_may_be_surrounded_by_any_of_its_summaries_but_needs_more(load):
+    before = "".join(f"Input file sda.blktrace.{cpu} added\n" for cpu in range(96))
+    after = """\
+(8,0): skipping 7 -> 9
+complete not found for (8,0): 16
+jbd2/sda1-8 (312)
+ Reads Queued:           0,        0KiB\t Writes Queued:           1,        4KiB
+ Allocation wait:        0        \t Allocation wait:         0
+(sd-pam) (77, ...)
+Total (sda):
+=== sda ===
+  CPU  0:                    9 events,        1 KiB data
+  Total:                     9 events (dropped 0),        1 KiB data
+"""
+    assert load(before + SAMPLES["blkparse"] + after) == ("blkparse", REQUESTS)
+    for cut in range(len(before) - 33, len(before)):
+        assert load(before[:cut] + SAMPLES["blkparse"] + before[cut:]) == ("blkparse", REQUESTS)
+    with pytest.raises(BasslineError, match="a summary alone"):
+        load(before + after)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "disk,byte offset,size,op,time\nsda,512,1024,w,0.5\nsda,8192,4096,r,2.5\n",
+        "Monday\nTime (ms);R/W;Start LBA;Sectors\n500;Write;1;2\n2500;Read;16;8\n",
+        "op\tsector\tlength\tts_ns\nWS\t1\t1024\t7\nRA\t16\t4096\t2000000007\n",
+        "time,type,offset,size_kib\n1600000000000,W,512,1\n1600000002000,R,8192,4\n",
+        "time,rw,offset,len\n2024-02-29 23:59:59,W,512,1024\n2024-03-01T00:00:01Z,R,8192,4096\n",
+    ],
+)
+def test_a_header_gives_the_columns_and_their_units(load, text):
+    assert load(text) == ("csv", REQUESTS)
+
+
+def test_a_table_needs_no_times_and_may_flush_and_trim():
+    text = "op,offset,size,file\nwrite,1,2,a\nflush\ntrim,3,4,b"
+    assert parsed("csv", text) == [(WRITE, 0, 1, 2), (FLUSH,), (TRIM, 1, 3, 4)]
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("Timestamp,Offset,Size,IOType,VolumeID\n1538323200,8,8,1,7\n", "line 2 .*R or W"),
+        ("op,lba,size\nW,1,8\n", "line 2 .*`bytes` or `sectors`"),
+        ("op,lba,offset,size\nW,1,1,512\n", "line 1 .*could be 'lba' or 'offset'"),
+        ("time,op,offset,size\n123456789012,W,1,8\n", "line 2 .*time_us"),
+    ],
+)
+def test_what_a_header_leaves_open_is_not_guessed(load, text, doubt):
+    with pytest.raises(BasslineError, match=doubt):
+        load(text)
 
 
 def test_a_mobigen_descriptor_belongs_to_the_latest_open_in_any_thread():
