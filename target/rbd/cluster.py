@@ -35,6 +35,7 @@ class Cluster:
             self._stopping = True
             raise unreachable(self._config)
         launch(self._keep_connected(first.result()))
+        launch(_check_rights(first.result()))
 
     async def client(self) -> Client:
         assert self._client is not None
@@ -112,3 +113,12 @@ class Cluster:
                 await client.strike_off(old.name)
             log.info("connected to Ceph again, as %s", client.name)
             self._news.wake()
+
+
+async def _check_rights(client: Client) -> None:
+    """Warns now of what would otherwise show at the first failover."""
+    with suppress(LinkError):
+        try:
+            await client.call("ask for its rights", client.pool.check_blocklisting)
+        except DeniedError as error:
+            log.warning("%s", error)

@@ -17,7 +17,7 @@ from bassline.common.errors import (
 )
 from bassline.common.limits import MIB
 from bassline.common.textfile import read_small_file
-from bassline.target.rbd.library import ceph, checked, ffi, text, to_c
+from bassline.target.rbd.library import Option, ceph, checked, ffi, text, to_c
 
 CONNECT_SECONDS = 6
 _USUAL_FILE = "/etc/ceph/ceph.conf"
@@ -66,6 +66,19 @@ class Config(NamedTuple):
     @property
     def namespace(self) -> str:
         return self.place.partition("/")[2]
+
+
+def is_unsafe(option: Option) -> bool:
+    """Whether an image or its pool gives an essential setting another value, in any spelling."""
+
+    def meaning(value: str) -> str | int:
+        word = value.strip().lower()
+        if word.isdecimal():
+            return int(word) if ESSENTIAL[option.name].isdecimal() else bool(int(word))
+        return {"true": True, "false": False}.get(word, word)
+
+    overrides = option.source != "config" and option.name in ESSENTIAL
+    return overrides and meaning(option.value) != meaning(ESSENTIAL[option.name])
 
 
 def connect(cluster: Any, config: Config) -> None:
@@ -143,7 +156,7 @@ def _explain_refusal(cluster: Any, config: Config, keyring: str, number: int) ->
     if number == errno.ETIMEDOUT:
         return unreachable(config)
     if number == errno.EIO and (found := _readable(keyring)):
-        return InvalidError(f"{found[0]} is not a Ceph keyring; make one with `ceph auth get`")
+        return InvalidError(f"{found[0]} is not a Ceph keyring; `ceph auth get {user}` prints one")
     return StorageError(
         f"cannot connect to Ceph: {os.strerror(number)}; "
         f"check mon_host in its configuration, and the keyring {keyring}"

@@ -13,19 +13,23 @@ from typing import Any, Self, TypeVar, TypeVarTuple
 
 from bassline.common.disk.threads import blocking
 from bassline.common.eager import Waiters, launch
-from bassline.common.errors import BasslineError, LinkError
+from bassline.common.errors import BasslineError, DeniedError, LinkError, UnsupportedError
 from bassline.common.rangelock import RangeLock
 from bassline.target.rbd.client import Client
-from bassline.target.rbd.config import ESSENTIAL
-from bassline.target.rbd.library import ceph, checked, ffi, text, to_c
-from bassline.target.rbd.pool import EXCLUSIVE_LOCK, checked_size
+from bassline.target.rbd.config import is_unsafe
+from bassline.target.rbd.library import Option, ceph, checked, ffi, list_options, release, to_c
+from bassline.target.rbd.names import image_of
+from bassline.target.rbd.pool import EXCLUSIVE_LOCK, require_mappable
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
-_FAST_DIFF = 1 << 4
+_STRIPING, _FAST_DIFF, _JOURNALING, _MIGRATING, _NON_PRIMARY = (1 << n for n in (1, 4, 6, 9, 10))
 _MAP_INVALID = 0b11
-_FROM_CONFIGURATION = 0
+_MIRRORING_DISABLED = 2
+# Before this release, a diff adds an unaligned start to its first offset, misplaces what is
+# striped, and with fast-diff leaves out what only a parent has.
+_SOUND_DIFFS = 16, 2, 8
 
 # By id(), which is what librbd is given to call back with.
 _watched: dict[int, "Image"] = {}
@@ -64,6 +68,9 @@ class Image:
         self.on_header_changed: Callable[[], object] = lambda: None
         self.on_altered: Callable[[str], object] = lambda how: None
         """Another program has shortened it, or changed the kind of its lock."""
+        self._features = 0
+        self._diffable = False
+        """Whether librbd can be asked which of its objects exist."""
         self._least_size = 0
         """What its own calls can have made of the size."""
         self._watch = ffi.new("uint64_t *")
@@ -116,9 +123,23 @@ class Image:
     async def watchers(self) -> set[str]:
         return await self._call("examine", self._watchers)
 
-    async def overrides(self) -> dict[str, str]:
-        """The essential settings to which the image or its pool gives another value."""
-        return await self._call("examine", self._overrides)
+    async def require_writable(self) -> None:
+        """Refuses a mirror's copy, and an image or pool that overrides an essential setting."""
+        pool = self.client.pool
+        spec = pool.spec(image_of(self.title))
+        if self._features & (_JOURNALING | _NON_PRIMARY) and await self._call(
+            "examine", self._is_secondary
+        ):
+            raise DeniedError(
+                f"{self.title} is a non-primary mirror image, which can only be read; write to the "
+                f"primary, or demote that and run `rbd mirror image promote {spec}`"
+            )
+        for name, value, source in await self._call("examine", self._unsafe_options):
+            who, where = (self.title, spec) if source == "image" else ("the pool", pool.spec())
+            raise UnsupportedError(
+                f"{who} sets {name} to {value}, which is not safe for Bassline to write with; "
+                f"`rbd config {source} remove {where} {name}` takes that back"
+            )
 
     async def set_metadata(self, key: str, value: str) -> None:
         def write() -> None:
@@ -135,13 +156,19 @@ class Image:
             if size > self.size or size % self.object_size or self.stripe_unit != self.object_size:
                 await self._call("resize", self.client.pool.require_room)
             self._least_size = min(self.size, size)
-            await self._call("resize", lambda: checked_size(ceph().rbd_resize(self.handle, size)))
+            await self._call("resize", self._resize, size)
             self.size = self._least_size = size
 
     async def data_runs(self, offset: int, length: int) -> list[list[int]]:
-        """The start and end of each run of objects that it or a parent has, in order."""
+        """The start and end of each run of objects that it or a parent has, in order.
+
+        The first may start before `offset`. Where librbd cannot be trusted, all is data.
+        """
+        if not self._diffable:
+            return [[offset, offset + length]]
+        head = offset % self.object_size
         async with self._sizing.shared(0, 1):
-            return await self._call("map", self._data_runs, offset, length)
+            return await self._call("map", self._data_runs, offset - head, length + head)
 
     async def examine_again(self) -> None:
         self.on_header_changed()
@@ -193,7 +220,10 @@ class Image:
         checked(lib.rbd_get_features(self.handle, features))
         checked(lib.rbd_get_flags(self.handle, flags))
         self.managed = bool(features[0] & EXCLUSIVE_LOCK)
-        self.mapped = bool(features[0] & _FAST_DIFF) and not flags[0] & _MAP_INVALID
+        self._features = features[0]
+        self._diffable = self._can_diff()
+        has_map = bool(features[0] & _FAST_DIFF) and not flags[0] & _MAP_INVALID
+        self.mapped = has_map and self._diffable
         checked(lib.rbd_get_modify_timestamp(self.handle, time := ffi.new("clock_value *")))
         self.modify_timestamp = time.seconds * 1_000_000_000 + time.fraction
         checked(lib.rbd_stat(self.handle, info := ffi.new("image_info *"), ffi.sizeof(info[0])))
@@ -201,6 +231,19 @@ class Image:
         self.latest_size = self._least_size = info.size
         checked(lib.rbd_get_stripe_unit(self.handle, unit := ffi.new("uint64_t *")))
         self.stripe_unit = unit[0]
+
+    def _can_diff(self) -> bool:
+        if self._features & _MIGRATING:  # librbd 16 kills the process at the diff of an import
+            return False
+        if release() >= _SOUND_DIFFS:
+            return True
+        checked(ceph().rbd_get_overlap(self.handle, overlap := ffi.new("uint64_t *")))
+        return not (overlap[0] or self._features & _STRIPING)
+
+    def _resize(self, size: int) -> None:
+        if (result := ceph().rbd_resize(self.handle, size)) == -errno.EINVAL:
+            require_mappable(size, self.object_size)
+        checked(result)
 
     def _let_go(self, handle: Any) -> None:
         if id(self) in _watched:
@@ -231,19 +274,14 @@ class Image:
         ceph().rbd_watchers_list_cleanup(watchers, count[0])
         return clients
 
-    def _overrides(self) -> dict[str, str]:
-        count, result = ffi.new("int *", 256), -errno.ERANGE
-        while result == -errno.ERANGE:
-            options = ffi.new("image_option[]", count[0])
-            result = ceph().rbd_config_image_list(self.handle, options, count)
-        checked(result)
-        own = {
-            text(option.name): text(option.value)
-            for option in options[0 : count[0]]
-            if option.source != _FROM_CONFIGURATION
-        }
-        ceph().rbd_config_image_list_cleanup(options, count[0])
-        return {key: own[key] for key, value in ESSENTIAL.items() if own.get(key, value) != value}
+    def _unsafe_options(self) -> list[Option]:
+        return list(filter(is_unsafe, list_options(ceph().rbd_config_image_list, self.handle)))
+
+    def _is_secondary(self) -> bool:
+        info = ffi.new("mirror_info *")
+        checked(ceph().rbd_mirror_image_get_info(self.handle, info, ffi.sizeof(info[0])))
+        ceph().rbd_mirror_image_get_info_cleanup(info)
+        return info.state != _MIRRORING_DISABLED and not info.primary
 
     def _data_runs(self, offset: int, length: int) -> list[list[int]]:
         found: list[tuple[int, int]] = []

@@ -3,9 +3,11 @@
 Their functions give a negative errno, and all but the rbd_aio_* ones can wait for the cluster.
 """
 
+import errno
 import os
+import re
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from cffi import FFI
 
@@ -14,6 +16,8 @@ from bassline.common.errors import UnsupportedError
 ffi: Any = FFI()
 ffi.cdef("""
 typedef struct { long seconds, fraction; } clock_value;  /* struct timeval, struct timespec */
+
+const char *_Z19ceph_version_to_strv(void);  /* ceph_version_to_str(), which is C++ */
 
 int rados_create(void **cluster, const char *user);
 int rados_conf_read_file(void *cluster, const char *path);
@@ -25,6 +29,8 @@ void rados_shutdown(void *cluster);
 int rados_cluster_fsid(void *cluster, char *fsid, size_t room);
 uint64_t rados_get_instance_id(void *cluster);
 int rados_blocklist_add(void *cluster, char *address, uint32_t seconds);
+int rados_mon_command(void *cluster, const char **command, size_t parts, const char *input,
+    size_t length, char **output, size_t *, char **status, size_t *);
 int rados_ioctx_create(void *cluster, const char *pool, void **io);
 void rados_ioctx_destroy(void *io);
 void rados_ioctx_set_namespace(void *io, const char *name);
@@ -62,6 +68,7 @@ typedef struct {
     int64_t parent_pool;
     char parent[96];
 } image_info;
+typedef struct { char *global_id; int state; bool primary; } mirror_info;
 
 int rbd_namespace_exists(void *io, const char *name, bool *exists);
 int rbd_list2(void *io, image_spec *images, size_t *count);
@@ -80,9 +87,13 @@ int rbd_update_unwatch(void *image, uint64_t watch);
 int rbd_get_size(void *image, uint64_t *size);
 int rbd_stat(void *image, image_info *info, size_t room);
 int rbd_get_stripe_unit(void *image, uint64_t *unit);
+int rbd_get_overlap(void *image, uint64_t *overlap);
+int rbd_mirror_image_get_info(void *image, mirror_info *info, size_t room);
+void rbd_mirror_image_get_info_cleanup(mirror_info *info);
 int rbd_get_features(void *image, uint64_t *features);
 int rbd_get_flags(void *image, uint64_t *flags);
 int rbd_get_modify_timestamp(void *image, clock_value *time);
+int rbd_config_pool_list(void *io, image_option *options, int *count);
 int rbd_config_image_list(void *image, image_option *options, int *count);
 void rbd_config_image_list_cleanup(image_option *options, int count);
 int rbd_watchers_list(void *image, image_watcher *watchers, size_t *count);
@@ -119,6 +130,36 @@ def ceph() -> Any:
     if not hasattr(library, "rados_blocklist_add"):
         raise UnsupportedError(f"{LIBRARY} is too old; install that of Ceph 16 or later")
     return library
+
+
+@cache
+def release() -> tuple[int, ...]:
+    """Ceph's, such as (16, 2, 15), or () if unknown. rbd_version() is the same for all of 16.2."""
+    name = getattr(ceph(), "_Z19ceph_version_to_strv", None)
+    found = re.match(r"(\d+)\.(\d+)\.(\d+)", text(name()) if name else "")
+    return tuple(map(int, found.groups())) if found else ()
+
+
+class Option(NamedTuple):
+    name: str
+    value: str
+    source: str
+    """Who has set it: `config`, `pool` or `image`."""
+
+
+def list_options(lister: Any, handle: Any) -> list[Option]:
+    """The answer of rbd_config_pool_list() or rbd_config_image_list()."""
+    count, result = ffi.new("int *", 256), -errno.ERANGE
+    while result == -errno.ERANGE:
+        options = ffi.new("image_option[]", count[0])
+        result = lister(handle, options, count)
+    checked(result)
+    found = [
+        Option(text(option.name), text(option.value), ("config", "pool", "image")[option.source])
+        for option in options[0 : count[0]]
+    ]
+    ceph().rbd_config_image_list_cleanup(options, count[0])
+    return found
 
 
 def checked(result: int) -> int:

@@ -8,6 +8,7 @@ Invariants:
 
 - A lock is taken from its holder only after that client is blocklisted. The one exception is the
   lock that a reader left at the target that it came from, and that target is told.
+- A kernel client that is alive is never blocklisted, since it serves all of its host's mappings.
 - A resuming writer unseats only the client that the record names along with its token, or one that
   had locked the image for it and not yet written that record. So one that is fenced harms nobody.
 - Writers apply one at a time, by a second lock that soon expires, and no reader gets in meanwhile.
@@ -23,10 +24,11 @@ from contextlib import asynccontextmanager, suppress
 from typing import TypeVar, TypeVarTuple
 
 from bassline.common.eager import launch
-from bassline.common.errors import BasslineError, BusyError, LinkError, UnsupportedError
+from bassline.common.errors import BasslineError, BusyError, LinkError
 from bassline.target.rbd import records
 from bassline.target.rbd.client import BEAT_SECONDS, Client, holding
 from bassline.target.rbd.image import Image
+from bassline.target.rbd.names import image_of
 from bassline.target.rbd.pool import Lock, Locker, LockState, lock_of
 from bassline.target.rbd.records import Record
 from bassline.target.rbd.seal import Seal, new_tag
@@ -36,6 +38,9 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 _OURS, _MANAGED = "bassline ", "auto "
+# A managed lock's cookie ends in the number of its watch. The kernel's numbers start here, and
+# librbd's are addresses in a process, which are lower.
+_FIRST_KERNEL_WATCH = 0xFFFF << 48
 _TURN_SECONDS = 3.0
 # Blocklisting costs a target all of its volumes, so it first gets this long to hand one over.
 _HAND_OVER_SECONDS = 3 * BEAT_SECONDS
@@ -45,6 +50,11 @@ POLL_SECONDS = 0.05
 def describe(locker: Locker) -> str:
     host = locker.address.removeprefix("v1:").rpartition(":")[0]
     return f"Ceph's {locker.client} at {host}"
+
+
+def _is_kernel(locker: Locker) -> bool:
+    watch = locker.cookie.removeprefix(_MANAGED)
+    return watch != locker.cookie and watch.isdecimal() and int(watch) >= _FIRST_KERNEL_WATCH
 
 
 class Hold:
@@ -85,12 +95,7 @@ class Hold:
             return await self._open(watched=True)
         async with self.vacated():
             image = await self._open(watched=True)
-            if overrides := await image.overrides():
-                option, value = overrides.popitem()
-                raise UnsupportedError(
-                    f"{image.title} or its pool sets {option} to {value}, which is not safe "
-                    "for Bassline to write with; see `rbd config image list`"
-                )
+            await image.require_writable()
             if not await self._take_alone(image):
                 raise BusyError(f"another RBD client has just locked {image.title}; try again")
         return image
@@ -225,6 +230,7 @@ class Hold:
         """Unseats those who hold the image, or refuses the requester."""
         client, lockers = self.client, state.lockers
         targets = await client.roll()
+        await self._spare_kernels(lockers)
         if not self.request.force and (rivals := await self._rivals(lockers, targets)):
             if set(rivals) & set((await self._look()).lockers):  # unless they have just left
                 error = refusal(self.request, list(map(describe, rivals)), state.exclusive)
@@ -247,6 +253,24 @@ class Hold:
             self._require_requester()
             await client.break_lock(f"lock {self.request.name}", self._lock, locker)
 
+    async def _spare_kernels(self, lockers: list[Locker]) -> None:
+        """Refuses even a writer with `force` an image that a live host has mapped."""
+        if self.request.resume is not None or not (kernels := list(filter(_is_kernel, lockers))):
+            return
+        watchers = await self._watchers()
+        if host := next((locker for locker in kernels if locker.client in watchers), None):
+            name, pool = self.request.name, self.client.pool
+            raise BusyError(
+                f"{name} is mapped by the kernel of {describe(host)}, and taking it would cut off "
+                f"all of that host's mappings; run `rbd unmap {pool.spec(image_of(name))}` there, "
+                f"or if the host has died, try again in {pool.watch_seconds:.0f} s"
+            )
+
+    async def _watchers(self) -> set[str]:
+        name = self.request.name
+        async with await Image.open(self.client, self.image_id, name, watched=False) as image:
+            return await image.watchers()
+
     async def _rivals(self, lockers: list[Locker], targets: set[str]) -> list[Locker]:
         """Those who are neither dead nor the requester's own past."""
         name, writable, token, _, resume, _ = self.request
@@ -265,8 +289,7 @@ class Hold:
         ]
         alive = set(targets)
         if any(locker.client not in alive for locker in others):
-            async with await Image.open(self.client, self.image_id, name, watched=False) as image:
-                alive |= await image.watchers()
+            alive |= await self._watchers()
         # A lock from `rbd lock add` is meant to outlive its client.
         return [
             locker

@@ -4,12 +4,15 @@ Every method waits for the cluster, so it runs on a thread, and fails with an OS
 """
 
 import errno
+import json
+import os
+import shlex
 from contextlib import suppress
 from typing import NamedTuple
 
-from bassline.common.errors import BusyError, InvalidError, NotFoundError
+from bassline.common.errors import BusyError, DeniedError, InvalidError, NotFoundError
 from bassline.target.rbd.config import BLOCKLIST_SECONDS, Config, connect, setting
-from bassline.target.rbd.library import ceph, checked, ffi, from_c, text, to_c
+from bassline.target.rbd.library import ceph, checked, ffi, from_c, list_options, text, to_c
 
 EXCLUSIVE_LOCK = 1 << 2
 _OPTION_FORMAT, _OPTION_FEATURES_SET = 0, 8
@@ -17,6 +20,8 @@ _MAY_RENEW = _EQUAL = 1
 _NO_SNAPSHOT = (1 << 64) - 2
 _SMALL_OBJECT = 32768
 _PROBE = b"bassline_room"
+_MAX_MAPPED_OBJECTS = 256_000_000
+_ORDERS = range(12, 26)
 
 
 class Lock(NamedTuple):
@@ -41,7 +46,7 @@ class LockState(NamedTuple):
 
 class Pool:
     def __init__(self, config: Config) -> None:
-        self._cluster, self.io = ffi.NULL, ffi.NULL
+        self._config, self._cluster, self.io = config, ffi.NULL, ffi.NULL
         try:
             self._connect(config)
         except BaseException:
@@ -72,7 +77,7 @@ class Pool:
             if not found[0]:
                 raise NotFoundError(
                     f"the pool {config.pool} has no namespace {config.namespace}; "
-                    f"see `rbd namespace ls {config.pool}`"
+                    f"see `rbd namespace ls {self.spec()}`"
                 )
             lib.rados_ioctx_set_namespace(self.io, to_c(config.namespace))
 
@@ -84,7 +89,34 @@ class Pool:
 
     def blocklist(self, address: str) -> None:
         """An OSD that gets any later request of ours refuses that client from then on."""
-        checked(ceph().rados_blocklist_add(self._cluster, to_c(address), BLOCKLIST_SECONDS))
+        result = ceph().rados_blocklist_add(self._cluster, to_c(address), BLOCKLIST_SECONDS)
+        self._require_right(result)
+        checked(result)
+
+    def check_blocklisting(self) -> None:
+        """Fails if this user may not blocklist. Nobody is blocklisted.
+
+        A monitor checks the right before it parses the address, and this one has only the shape
+        that `profile rbd` asks for.
+        """
+        request = {"prefix": "osd blocklist", "blocklistop": "add", "addr": "nobody/0"}
+        command, unwanted = ffi.new("char[]", json.dumps(request).encode()), [ffi.NULL] * 4
+        self._require_right(
+            ceph().rados_mon_command(self._cluster, [command], 1, b"", 0, *unwanted)
+        )
+
+    def _require_right(self, result: int) -> None:
+        if result in (-errno.EACCES, -errno.EPERM):
+            user = f"client.{self._config.user or 'admin'}"
+            raise DeniedError(
+                f"{user} may not blocklist, so this target cannot take a volume over from one "
+                "that has died or hung; add 'profile rbd' to its mon caps, which "
+                f"`ceph auth get {user}` shows, and restart the target"
+            )
+
+    def spec(self, image: str | None = None) -> str:
+        """An image, or else the pool, as it is typed after `rbd`."""
+        return shlex.quote(self._config.pool if image is None else f"{self._config.place}/{image}")
 
     # Small objects. A missing one reads as empty.
 
@@ -203,14 +235,25 @@ class Pool:
         try:
             lib.rbd_image_options_set_uint64(handle[0], _OPTION_FORMAT, 2)
             lib.rbd_image_options_set_uint64(handle[0], _OPTION_FEATURES_SET, EXCLUSIVE_LOCK)
-            checked_size(lib.rbd_create4(self.io, to_c(image), size, handle[0]))
+            result = lib.rbd_create4(self.io, to_c(image), size, handle[0])
         finally:
             lib.rbd_image_options_destroy(handle[0])
+        if result in (-errno.EINVAL, -errno.EDOM, -errno.ENOENT):
+            options = list_options(lib.rbd_config_pool_list, self.io)
+            defaults = {name.removeprefix("rbd_default_"): value for name, value, _ in options}
+            raise InvalidError(
+                f"cannot create the image {image}: {_fault_in(defaults, size, result)}; "
+                f"`rbd config pool list {self.spec()}` shows the settings"
+            )
+        checked(result)
 
     def remove(self, image: str) -> None:
+        spec = self.spec(image)
         cures = {
-            -errno.EBUSY: "another program has it open; see `rbd status`",
-            -errno.ENOTEMPTY: "it has RBD snapshots; see `rbd snap purge`",
+            -errno.EBUSY: f"it is open elsewhere, or migrating; see `rbd status {spec}`",
+            -errno.ENOTEMPTY: f"it has RBD snapshots; see `rbd snap ls --all {spec}`",
+            -errno.EMLINK: f"it is in an RBD group; `rbd info {spec}` names that",
+            -errno.EROFS: "it is a non-primary mirror image; remove the primary",
         }
         if (result := ceph().rbd_remove(self.io, to_c(image))) in cures:
             raise BusyError(f"cannot remove the image {image}: {cures[result]}")
@@ -232,8 +275,23 @@ def _counted(string: str) -> bytes:
     return len(encoded := to_c(string)).to_bytes(4, "little") + encoded
 
 
-def checked_size(result: int) -> None:
-    """For a call that sets a size, which librbd refuses if the object map would be too long."""
-    if result == -errno.EINVAL:
+def require_mappable(size: int, object_size: int) -> None:
+    """One of several reasons for which librbd calls a size invalid."""
+    if size > _MAX_MAPPED_OBJECTS * object_size:
         raise InvalidError("that is more than an RBD image with an object map can hold")
-    checked(result)
+
+
+def _fault_in(defaults: dict[str, str], size: int, result: int) -> str:
+    """Why librbd has refused a new image, from the rbd_default_* settings."""
+    keys = "order", "stripe_unit", "stripe_count"
+    order, unit, count = (int(defaults[key]) if defaults[key].isdecimal() else 0 for key in keys)
+    if result == -errno.ENOENT and defaults["data_pool"]:
+        return f"rbd_default_data_pool is {defaults['data_pool']}, and Ceph has no such pool"
+    if order not in _ORDERS:
+        return f"rbd_default_order is {order}, and must be from {_ORDERS[0]} to {_ORDERS[-1]}"
+    if bool(unit) != bool(count):
+        return "rbd_default_stripe_unit and rbd_default_stripe_count must be set together"
+    if unit and (1 << order) % unit:
+        return f"rbd_default_stripe_unit is {unit}, and must divide the object size, {1 << order}"
+    require_mappable(size, 1 << order)
+    return f"Ceph refuses its own rbd_default_* settings ({os.strerror(-result)})"

@@ -160,3 +160,13 @@ def test_a_folder_needs_no_ceph_whatever_it_is_called(lab):
     target = lab.target(pool="./rbd:x", cwd=lab.dir)
     with open(f"/proc/{target.pid}/maps") as maps:
         assert "librbd" not in maps.read()
+
+
+async def test_a_user_who_may_not_blocklist_is_warned_at_the_start(ceph, place, store, lab):
+    rights, keyring = ("mon", "allow r", "osd", f"profile rbd pool={POOL}"), lab.dir / "keyring"
+    ceph.run("ceph", "auth", "get-or-create", "client.plain", *rights, "-o", keyring)
+    before = ceph.run("ceph", "osd", "blocklist", "ls")
+    target = ceph.target(lab, place, "--ceph-user", "plain", "--ceph-keyring", keyring)
+    target.wait_for_log("client.plain may not blocklist")
+    (await store._cluster.client()).pool.check_blocklisting()
+    assert ceph.run("ceph", "osd", "blocklist", "ls") == before

@@ -1,12 +1,15 @@
 """The pool's operations, and what Ceph's own tools make of their results."""
 
 import asyncio
+import json
 import random
+import shlex
 import threading
 
 import pytest
 
 from bassline.common.errors import (
+    BasslineError,
     BusyError,
     ExistsError,
     InvalidError,
@@ -15,9 +18,9 @@ from bassline.common.errors import (
     UnsupportedError,
 )
 from bassline.common.limits import GIB, MAX_VOLUME_SIZE, MIB
-from bassline.target.rbd import locking
-from bassline.target.rbd.pool import Pool
-from bassline.target.store import NEVER_WRITTEN, Epoch
+from bassline.target.rbd import image, locking
+from bassline.target.rbd.pool import Pool, lock_of
+from bassline.target.store import NEVER_WRITTEN, Epoch, OpenRequest
 from tests.support.ceph import POOL
 
 
@@ -45,7 +48,7 @@ async def test_a_new_volume_leaves_the_trash_as_it_was(ceph, place, store):
     await store.create("v", MIB)
     ceph.run("rbd", "trash", "move", f"{place}/v")
     await store.create("v", MIB)
-    assert [image["name"] for image in ceph.ask("rbd", "trash", "ls", place)] == ["v"]
+    assert [each["name"] for each in ceph.ask("rbd", "trash", "ls", place)] == ["v"]
 
 
 async def test_mistakes_are_named(ceph, place, store):
@@ -195,3 +198,82 @@ async def test_a_removal_that_was_cut_short_is_not_listed(ceph, place, store, tm
     await store.remove("v")
     ceph.run("rbd", "rm", f"{place}/v")
     assert ceph.ask("rbd", "ls", place) == []
+
+
+async def test_an_image_that_is_being_imported_is_all_data(ceph, place, store, tmp_path):
+    (old := tmp_path / "old.raw").write_bytes(content := random.Random(0).randbytes(MIB))
+    spec = json.dumps({"type": "raw", "stream": {"type": "file", "file_path": str(old)}})
+    ceph.run("rbd", "migration", "prepare", "--import-only", "--source-spec", spec, f"{place}/v")
+    assert [volume[:3] for volume in await store.volumes()] == [("v", MIB, MIB)]
+    async with (await store.open("v", writable=False)).device as device:
+        assert [each.hole async for each in device.all_extents(0, MIB)] == [False]
+        assert bytes(await device.read(0, MIB)) == content
+
+
+async def test_an_early_librbd_is_asked_for_no_diff_that_it_gets_wrong(
+    ceph, place, store, monkeypatch
+):
+    async def holes(name):
+        async with (await store.open(name, writable=False)).device as device:
+            extents = device.all_extents(4 * MIB + 1, 8 * MIB - 1)
+            return [each.offset async for each in extents if each.hole]
+
+    await store.create("v", 12 * MIB)
+    async with (await store.open("v", writable=True)).device as device:
+        await device.write(4 * MIB, b"data")
+    ceph.run("rbd", "snap", "create", snapshot := f"{place}/v@monday")
+    ceph.run("rbd", "clone", "--rbd-default-clone-format", 2, snapshot, f"{place}/clone")
+    striping = "--stripe-unit", "64K", "--stripe-count", 2
+    ceph.run("rbd", "create", f"{place}/striped", "--size", "12M", *striping)
+    assert await holes("clone") == [8 * MIB]
+
+    starts, diff = [], image.Image._data_runs
+    monkeypatch.setattr(image, "release", lambda: (16, 2, 7))
+    monkeypatch.setattr(image.Image, "_data_runs", lambda *it: starts.append(it[1]) or diff(*it))
+    assert [await holes(name) for name in ("v", "clone", "striped")] == [[8 * MIB], [], []]
+    assert starts == [4 * MIB]
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "cause"),
+    [
+        ("rbd_default_stripe_unit", 65536, "must be set together"),
+        ("rbd_default_order", 30, "rbd_default_order is 30"),
+        ("rbd_default_data_pool", "absent", "no such pool"),
+    ],
+)
+async def test_a_default_that_ceph_refuses_is_named(ceph, place, setting, value, cause):
+    async with ceph.store(place, **{setting: value}) as store:
+        with pytest.raises(InvalidError, match=cause):
+            await store.create("v", GIB)
+
+
+async def test_the_command_that_a_refusal_quotes_lifts_it(ceph, place, store):
+    await store.create("a b", MIB)
+    ceph.run("rbd", "config", "image", "set", spec := f"{place}/a b", "rbd_cache", "False")
+    ceph.run("rbd", "config", "image", "set", spec, "rbd_non_blocking_aio", "0")
+    ceph.run("rbd", "mirror", "pool", "enable", POOL, "image")
+    for words in "create {} --size 1M", "mirror image enable {} snapshot", "mirror image demote {}":
+        ceph.run("rbd", *words.format(f"{POOL}/copy").split())
+    async with ceph.store(POOL) as whole:
+        for where, name, cause in (store, "a b", "blocking_aio to 0"), (whole, "copy", "non-prim"):
+            with pytest.raises(BasslineError, match=cause) as refusal:
+                await where.open(name, writable=True)
+            ceph.run(*shlex.split(str(refusal.value).split("`")[1]))
+            await (await where.open(name, writable=True)).device.close()
+        await whole.remove("copy")
+    ceph.run("rbd", "mirror", "pool", "disable", POOL)
+
+
+async def test_force_spares_a_kernel_for_as_long_as_it_is_alive(ceph, place, store):
+    """There may be no rbd module, so a client of ours locks and watches as a kernel does."""
+    await store.create("v", MIB)
+    request = OpenRequest("v", True, b"t" * 16, force=True)
+    async with ceph.store(place) as host:
+        client = await host._cluster.client()
+        image_id = client.pool.find("v")
+        async with await image.Image.open(client, image_id, "v", watched=True):
+            client.pool.lock(lock_of(image_id), "auto 18446462598732840961")
+            with pytest.raises(BusyError, match=f"`rbd unmap {place}/v`"):
+                await store.open_for(request, lambda: None)
+        await (await store.open_for(request, lambda: None)).device.close()
