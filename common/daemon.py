@@ -51,17 +51,31 @@ def on_stop_signals(handler: Callable[[], object]) -> None:
 
 
 class StopSignals:
-    """Those signals, to be awaited one by one."""
+    """Those signals, to be awaited one by one.
 
-    def __init__(self) -> None:
+    Without a terminal that could have hung up, SIGHUP is the usual request to reload. It then goes
+    to `on_reload`, if that is given.
+    """
+
+    def __init__(self, on_reload: Callable[[], object] | None = None) -> None:
         self._received: asyncio.Queue[None] = asyncio.Queue()
         on_stop_signals(self.trigger)
+        if on_reload is not None and not _has_terminal():
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, on_reload)
 
     def trigger(self) -> None:
         self._received.put_nowait(None)
 
     async def next(self) -> None:
         await self._received.get()
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NONBLOCK))
+    except OSError:
+        return False
+    return True
 
 
 def notify(state: str) -> None:

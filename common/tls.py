@@ -1,48 +1,58 @@
-"""TLS contexts from PEM files."""
+"""TLS contexts from PEM files, which can be renewed while they are in use."""
 
+import shlex
 import ssl
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 from bassline.common.errors import InvalidError, reason
+from bassline.common.rotation import Rotating, Watch
 
 
 def server_context(
     certificate: Path | None, key: Path | None, client_ca: Path | None
-) -> ssl.SSLContext | None:
+) -> Rotating[ssl.SSLContext] | None:
     """None if no certificate is given. With `client_ca`, clients must show a certificate."""
     if certificate is None:
         if key or client_ca:
             raise InvalidError("a TLS key or client CA needs the server's certificate as well")
         return None
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    _load_identity(context, certificate, key)
-    if client_ca is not None:
-        _load_authority(context, client_ca)
-        context.verify_mode = ssl.CERT_REQUIRED
-    return context
+    return Rotating(partial(_load, ssl.PROTOCOL_TLS_SERVER, certificate, key, client_ca))
 
 
 def client_context(
     ca: Path | None, certificate: Path | None, key: Path | None
-) -> ssl.SSLContext | None:
+) -> Rotating[ssl.SSLContext] | None:
     """None if no CA is given. The server's certificate must name the host that is dialled."""
     if ca is None:
         if certificate or key:
             raise InvalidError("a client certificate needs the target's CA as well; add --tls-ca")
         return None
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    _load_authority(context, ca)
-    if certificate is not None:
-        _load_identity(context, certificate, key)
-    elif key is not None:
+    if certificate is None and key is not None:
         raise InvalidError("a TLS key needs its certificate; add --tls-cert")
+    return Rotating(partial(_load, ssl.PROTOCOL_TLS_CLIENT, certificate, key, ca))
+
+
+def _load(
+    side: int, certificate: Path | None, key: Path | None, ca: Path | None, watch: Watch
+) -> ssl.SSLContext:
+    context = ssl.SSLContext(side)
+    if ca is not None:
+        _load_authority(context, watch(ca))
+        context.verify_mode = ssl.CERT_REQUIRED
+    if certificate is not None:
+        _load_identity(context, watch(certificate), key and watch(key))
     return context
 
 
 def _load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None) -> None:
     def refuse_password() -> NoReturn:
-        raise InvalidError(f"{key or certificate} is encrypted; decrypt it with `openssl pkey`")
+        file = key or certificate
+        raise InvalidError(
+            f"{file} is encrypted; `openssl pkey -in {shlex.quote(str(file))} -out PLAIN.key` "
+            "makes a key that is not"
+        )
 
     try:
         context.load_cert_chain(certificate, key, refuse_password)

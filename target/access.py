@@ -10,6 +10,7 @@ from typing import Self
 
 from bassline.common.errors import DeniedError, InvalidError
 from bassline.common.limits import MIB
+from bassline.common.rotation import Rotating, Watch
 from bassline.common.textfile import read_secret, read_small_file
 
 _MAX_FILE = 4 * MIB
@@ -47,11 +48,11 @@ class Access:
         self._secret, self._initiators = secret, initiators
 
     @classmethod
-    def load(cls, secret: bytes | None, path: Path, *, certified: bool) -> Self:
+    def load(cls, secret: bytes | None, path: Path, *, certified: bool, watch: Watch = Path) -> Self:
         """`certified` says that initiators prove their names with TLS certificates."""
         initiators = {}
-        for name, entry in _read_entries(path).items():
-            grant = _read_grant(entry, path, name)
+        for name, entry in _read_entries(watch(path)).items():
+            grant = _read_grant(entry, path, name, watch)
             if grant.secret is None and not certified:
                 raise InvalidError(
                     f"{path}: anyone could claim to be {name}; "
@@ -75,6 +76,18 @@ class Access:
             )
         # A stranger gets a secret that nobody knows, and so learns nothing about the names.
         return self._initiators.get(name) or Grant(secrets.token_bytes(32))
+
+
+def read_access(
+    secret_file: Path | None, access_file: Path | None, *, certified: bool
+) -> Rotating[Access]:
+    def load(watch: Watch) -> Access:
+        secret = read_secret(watch(secret_file)) if secret_file else None
+        if access_file is None:
+            return Access(secret)
+        return Access.load(secret, access_file, certified=certified, watch=watch)
+
+    return Rotating(load)
 
 
 def _require_distinct_secrets(initiators: Mapping[str, Grant], path: Path) -> None:
@@ -105,7 +118,7 @@ def _read_entries(path: Path) -> dict[str, object]:
     return entries
 
 
-def _read_grant(entry: object, path: Path, name: str) -> Grant:
+def _read_grant(entry: object, path: Path, name: str, watch: Watch) -> Grant:
     where = f"{path}: initiator {name}"
     if not isinstance(entry, dict):
         raise InvalidError(f"{where} is not a table; write [initiators.{name}]")
@@ -127,5 +140,5 @@ def _read_grant(entry: object, path: Path, name: str) -> Grant:
         isinstance(secret_file, str) and secret_file and "\0" not in secret_file
     ):
         raise InvalidError(f"{where}: secret-file must be a path in quotes")
-    secret = None if secret_file is None else read_secret(path.parent / secret_file)
+    secret = None if secret_file is None else read_secret(watch(path.parent / secret_file))
     return Grant(secret, patterns("read-write"), patterns("read-only"))

@@ -22,10 +22,10 @@ from bassline.common.commandline import (
 from bassline.common.daemon import tune_process
 from bassline.common.errors import InvalidError
 from bassline.common.listeners import bound_tcp, require_loopback
-from bassline.common.textfile import read_secret
+from bassline.common.rotation import Rotating
 from bassline.common.tls import server_context
 from bassline.target import daemon
-from bassline.target.access import Access
+from bassline.target.access import Access, read_access
 from bassline.target.connection import Target
 from bassline.target.folder import FolderStore
 from bassline.target.leases import Leases
@@ -136,13 +136,10 @@ def serve(
         user = ceph_user and ceph_user.removeprefix("client.")
         store = RbdStore(Config(pool, ceph_conf, user, ceph_keyring))
     tls = server_context(tls_cert, tls_key, tls_client_ca)
-    secret = read_secret(secret_file) if secret_file else None
     certified = tls_client_ca is not None
-    access = (
-        Access.load(secret, access_file, certified=certified) if access_file else Access(secret)
-    )
+    access = read_access(secret_file, access_file, certified=certified)
     if not insecure:
-        if not (access.authenticates or certified):
+        if not (access.current().authenticates or certified):
             require_loopback(listen, "add --secret-file")
         if metrics is not None:
             require_loopback(metrics, "keep --metrics on loopback")
@@ -157,7 +154,8 @@ def serve(
 def embedded(pool: Path, descriptor: int) -> None:
     """Serve POOL for a parent process, on its socket, with the secret that it writes to stdin."""
     logging.getLogger().setLevel(logging.WARNING)
-    target = Target(Leases(FolderStore(pool)), Access(sys.stdin.buffer.readline().strip()))
+    access = Rotating.fixed(Access(sys.stdin.buffer.readline().strip()))
+    target = Target(Leases(FolderStore(pool)), access)
     tune_process(polling=True)
     uvloop.run(daemon.serve(target, socket.socket(fileno=descriptor), embedded=True))
 

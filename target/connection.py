@@ -6,6 +6,7 @@ import ssl
 from collections import Counter
 from dataclasses import dataclass, field
 
+from bassline.common.rotation import Rotating
 from bassline.common.eager import detach, launch
 from bassline.common.errors import BasslineError, BusyError, LinkError, ProtocolError
 from bassline.common.limits import MAX_CONNECTIONS, MAX_FRAME_DATA, SPARE_SOCKETS, TARGET_PATIENCE
@@ -25,7 +26,7 @@ class Target:
     """What all connections share."""
 
     leases: Leases
-    access: Access = field(default_factory=Access)
+    access: Rotating[Access] = field(default_factory=lambda: Rotating.fixed(Access()))
     connections: set["Connection"] = field(default_factory=set)
     """Those within the limit, from the moment they are accepted."""
     sockets: int = 0
@@ -47,13 +48,14 @@ class Target:
 
 
 class Connection(Link):
-    def __init__(self, target: Target, tls: ssl.SSLContext | None = None) -> None:
+    def __init__(self, target: Target, tls: Rotating[ssl.SSLContext] | None = None) -> None:
         super().__init__(TARGET_PATIENCE)
         self._target, self._tls_context = target, tls
         self._login = Login(target.access, None, target.leases.store.identity)
         self._requests: Requests | None = None
         self._in_flight = self._weight = 0
         self._logout_tag: int | None = None
+        self._shaking_hands = False
 
     @property
     def title(self) -> str:
@@ -75,7 +77,11 @@ class Connection(Link):
         if self._tls_context is None:
             self._refuse_if_over_limit()
         else:
-            self.start_tls(self._tls_context)
+            self.on_read = self._begin_handshake
+            self.start_tls(self._tls_context.current())
+
+    def _begin_handshake(self, _count: int) -> None:
+        self._shaking_hands, self.on_read = True, None
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._target.sockets -= 1
@@ -83,6 +89,7 @@ class Connection(Link):
 
     def secured(self, peer_name: str | None) -> None:
         super().secured(peer_name)
+        self._shaking_hands = False
         self._login = Login(self._target.access, peer_name, self._target.leases.store.identity)
         self._refuse_if_over_limit()
 
@@ -171,5 +178,11 @@ class Connection(Link):
         self._target.counts.update(received_bytes=self.bytes_received, sent_bytes=self.bytes_sent)
         if self._requests is not None:
             self._requests.release_all()
-        if self.bytes_received:  # not for a port check
+        if self._shaking_hands:
+            self._target.counts["refused_logins"] += 1
+            why = str(failure)
+            if not isinstance(failure, ProtocolError):
+                why = f"the TLS handshake did not finish: {why}; does it trust this certificate?"
+            log.warning("%s: refused: %s", self.title, why)
+        elif self.bytes_received:  # not for a port check
             log.info("%s: %s", self.title, failure)

@@ -8,6 +8,7 @@ import sys
 from contextlib import AsyncExitStack
 from typing import Any
 
+from bassline.common.rotation import Rotating, read_credentials_again
 from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
 from bassline.common.eager import Job, detach
@@ -22,7 +23,7 @@ _QUIET_SECONDS = 1.0
 
 
 async def listen(
-    target: Target, listener: socket.socket, tls: ssl.SSLContext | None = None
+    target: Target, listener: socket.socket, tls: Rotating[ssl.SSLContext] | None = None
 ) -> asyncio.Server:
     with trying_to(f"listen on {Address(*listener.getsockname()[:2])}"):
         return await asyncio.get_running_loop().create_server(
@@ -34,12 +35,12 @@ async def serve(
     target: Target,
     listener: socket.socket,
     *,
-    tls: ssl.SSLContext | None = None,
+    tls: Rotating[ssl.SSLContext] | None = None,
     metrics: Address | None = None,
     embedded: bool = False,
 ) -> None:
     """An embedded target also stops when its parent does, which it sees as the end of stdin."""
-    signals, loop = StopSignals(), asyncio.get_running_loop()
+    signals, loop = StopSignals(read_credentials_again), asyncio.get_running_loop()
 
     def on_parent_gone() -> None:
         loop.remove_reader(sys.stdin)

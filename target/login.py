@@ -4,6 +4,7 @@ import hmac
 import secrets
 
 from bassline.common.errors import DeniedError, ProtocolError, UnsupportedError
+from bassline.common.rotation import Rotating
 from bassline.common.wire import messages
 from bassline.common.wire.frames import VERSION, Frame, Op
 from bassline.common.wire.login import Terms, proof
@@ -15,7 +16,9 @@ _MAX_NAME = 255
 class Login:
     """Answers LOGIN and, if a secret is needed, PROVE. It is over when `done`."""
 
-    def __init__(self, access: Access, certified_name: str | None, pool: str | None = None) -> None:
+    def __init__(
+        self, access: Rotating[Access], certified_name: str | None, pool: str | None = None
+    ) -> None:
         self._access, self._certified_name, self._pool = access, certified_name, pool
         self._exchange: tuple[bytes, bytes] | None = None
         self.name = ""
@@ -43,7 +46,7 @@ class Login:
             raise UnsupportedError(f"the target speaks protocol version {VERSION} only; upgrade it")
         self.name = self._certified_name or message.need("name", str)[:_MAX_NAME]
         self.terms = Terms.read(message)
-        self.grant = self._access.grant_for(self.name, certified=bool(self._certified_name))
+        self.grant = self._access.current().grant_for(self.name, certified=bool(self._certified_name))
         self.done = self.grant.secret is None
         reply = messages.encode(
             version=VERSION,

@@ -12,6 +12,7 @@ import pytest
 
 from bassline.initiator.cli import cli
 from tests.support.hosts import activator
+from tests.support.lab import free_port
 from tests.support.libnbd import Client
 from tests.support.programs import ROOT, attempt, run
 from tests.support.rawnbd import READ, WRITE, RawClient
@@ -28,10 +29,26 @@ def setting(unit, key):
 
 
 def command_line(unit, folder, **variables):
-    """ExecStart as systemd expands it for the instance `web`."""
+    return expand(setting(unit, "ExecStart"), unit, folder, variables)
+
+
+def carry_out(unit, key, folder):
+    """Runs the lines of ExecStartPre or ExecReload until one fails. True if none does."""
+    lines = re.findall(rf"^{key}=\+?(.*)", (ROOT / "systemd" / unit).read_text(), re.MULTILINE)
+    return not any(attempt(*expand(line, unit, folder, {})).returncode for line in lines)
+
+
+def prepare(unit, folder):
+    """What systemd does before ExecStart."""
+    (folder / setting(unit, "RuntimeDirectory").replace("%i", "web")).mkdir(parents=True)
+    assert carry_out(unit, "ExecStartPre", folder)
+
+
+def expand(line, unit, folder, variables):
+    """As systemd does for the instance `web`, with `folder` for each of the system's."""
     defaults = dict(word.split("=") for word in setting(unit, "Environment").split())
-    line = setting(unit, "ExecStart").replace("%i", "web")
-    line = re.sub("%[dtS]", str(folder), line)
+    defaults["SECRET"] = folder / "secret"
+    line = re.sub("%[tS]", str(folder), line.replace("%i", "web"))
     return shlex.split(re.sub(r"\$\{?(\w+)\}?", lambda m: str((defaults | variables)[m[1]]), line))
 
 
@@ -52,8 +69,9 @@ def test_the_units_are_clean_under_systemd_analyze(installed):
 
 def test_the_target_and_export_lines_start_daemons_that_the_attach_line_names(lab):
     folder = lab.socket_path().parent
-    (folder / "bassline/export/web").mkdir(parents=True)
     (folder / "secret").write_text("0123456789abcdef" * 2)
+    prepare(TARGET, folder)
+    prepare(EXPORT, folder)
     lab.volume("web.img", 4096)
     target = lab.start(*command_line(TARGET, folder, POOL=lab.pool, LISTEN="127.0.0.1:0"))
     address = target.wait_for_log(r"listening on (\S+:\d+)")[1]
@@ -66,6 +84,28 @@ def test_the_target_and_export_lines_start_daemons_that_the_attach_line_names(la
     status = run("bassline", "status", "--control", given["control"], "--json")
     assert json.loads(status)["state"] == "connected"
     assert (export.stop(), target.stop()) == (0, 0)
+
+
+def test_a_reload_brings_in_a_new_secret_and_drops_no_client(lab):
+    folder, model = lab.socket_path().parent, lab.volume("v", 4096)
+    (secret := folder / "secret").write_text("0123456789abcdef" * 2)
+    prepare(TARGET, folder)
+    prepare(EXPORT, folder)
+    line = command_line(TARGET, folder, POOL=lab.pool, LISTEN=f"127.0.0.1:{free_port()}")
+    target, uri = lab.start(*line), f"bass://{line[line.index('--listen') + 1]}/v"
+    lab.start(*command_line(EXPORT, folder, SOURCE=uri))
+    client = lab.enter_context(Client(f"nbd+unix:///?socket={folder}/bassline/export/web/nbd.sock"))
+    client.write(0, b"kept")
+
+    secret.write_text("")
+    assert not any(carry_out(unit, "ExecReload", folder) for unit in (TARGET, EXPORT, SERVE))
+    secret.write_text("fedcba9876543210" * 2)
+    assert all(carry_out(unit, "ExecReload", folder) for unit in (TARGET, EXPORT, SERVE))
+    run("bassline", "volume", "info", uri, "--secret-file", secret)
+    target.kill()
+    lab.start(*line)
+    client.flush()
+    assert (lab.pool / "v").read_bytes() == b"kept" + model[4:]
 
 
 def test_a_killed_export_finds_its_ring_in_the_folder_that_systemd_keeps(lab):

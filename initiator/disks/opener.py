@@ -17,17 +17,16 @@ from bassline.common.disk.swap import not_neighbours, swap_files
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import BasslineError
 from bassline.common.limits import MIB, WINDOW_BYTES
-from bassline.common.textfile import read_secret
-from bassline.common.tls import client_context
 from bassline.common.wire.frames import Op
 from bassline.common.wire.login import Terms
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import WriteThrough, cache_class
-from bassline.initiator.disks.settings import FilePath, Settings
+from bassline.initiator.disks.settings import Settings
 from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.formats.storage import MIN_DECOMPRESSED
 from bassline.initiator.formats.suffixes import Format, format_of
-from bassline.initiator.remote.connection import Credentials, dial
+from bassline.initiator.remote.connection import dial
+from bassline.initiator.remote.credentials import read_credentials
 from bassline.initiator.remote.journal import JournalSpace
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.tenure import Tenure
@@ -48,10 +47,7 @@ class Opener:
     def __init__(self, settings: Settings, *, secret: bytes | None = None) -> None:
         """`secret` stands in for a secret file."""
         self.settings = settings
-        if secret is None and settings.secret_file is not None:
-            secret = read_secret(Path(settings.secret_file))
-        tls = client_context(*map(_path, (settings.tls_ca, settings.tls_cert, settings.tls_key)))
-        self._credentials = Credentials(settings.name, secret, tls)
+        self._credentials = read_credentials(settings, secret)
         self._terms = Terms(settings.digests)
         self._journals = JournalSpace(max(settings.cache_size // 4, _MIN_JOURNAL))
         self._sessions: dict[frozenset[Address], Session] = {}
@@ -181,7 +177,3 @@ class Opener:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
-
-
-def _path(path: FilePath | None) -> Path | None:
-    return None if path is None else Path(path)

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from bassline.common.rotation import Rotating, read_credentials_again
 from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
 from bassline.common.errors import StorageError
@@ -31,7 +32,7 @@ class Daemon:
     """What is the same for all of its disks, beside their Settings."""
 
     endpoint: Path | Address
-    tls: ssl.SSLContext | None = None
+    tls: Rotating[ssl.SSLContext] | None = None
     control: Path | None = None
     metrics: Address | None = None
     ring: Path | bool = True
@@ -92,9 +93,9 @@ async def _run(
 
             stack.enter_context(serving_metrics(daemon.metrics, lambda: collect(disks)))
         # A signal cancels an export's opening. A host's first disks have clients by then.
-        signals = StopSignals() if adjustable else None
+        signals = StopSignals(read_credentials_again) if adjustable else None
         await fill(disks)
-        signals = signals or StopSignals()
+        signals = signals or StopSignals(read_credentials_again)
         if control is not None:
             requests = Requests(disks)
             stack.callback((await serve_control(control, requests.handlers, requests.feeds)).close)

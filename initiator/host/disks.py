@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bassline.common.rotation import Rotating
 from bassline.common.address import Address
 from bassline.common.eager import detach
 from bassline.common.errors import (
@@ -44,7 +45,7 @@ class Disks:
     """Fill it with either open_only(), as an export does, or restore()."""
 
     def __init__(
-        self, stacks: Stacks, sockets: Sockets, endpoint: Path | Address, tls: ssl.SSLContext | None
+        self, stacks: Stacks, sockets: Sockets, endpoint: Path | Address, tls: Rotating[ssl.SSLContext] | None
     ) -> None:
         self.settings, self.listener = stacks.opener.settings, Listener(tls)
         self.only: ServedDisk | None = None

@@ -3,11 +3,9 @@
 import asyncio
 import hmac
 import secrets
-import socket
 import ssl
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 from weakref import WeakValueDictionary
@@ -26,17 +24,9 @@ from bassline.common.wire import messages
 from bassline.common.wire.frames import EXPANDING, VERSION, Flag, Frame, Op, error_of
 from bassline.common.wire.link import Link
 from bassline.common.wire.login import Terms, proof
+from bassline.initiator.remote.credentials import Credentials
 
 _READS = Op.READ, Op.READ_SEGMENTS, Op.EXTENTS
-
-
-@dataclass(frozen=True)
-class Credentials:
-    """Who we are to a target, and how we know that it is the right one."""
-
-    name: str = field(default_factory=socket.gethostname)
-    secret: bytes | None = field(default=None, repr=False)
-    tls: ssl.SSLContext | None = None
 
 
 class Unanswered(NamedTuple):
@@ -116,7 +106,8 @@ class Connection(Link):
             versions=[VERSION], name=credentials.name, nonce=secrets.token_hex(32), **terms.fields()
         )
         reply = (await self.call(Frame(Op.LOGIN, payload=request))).payload
-        message, secret = messages.Message.decode(reply), credentials.secret
+        message = messages.Message.decode(reply)
+        secret = credentials.secret.current() if credentials.secret else None
         if message.need("version", int) != VERSION:
             raise ProtocolError("the target chose a protocol version that was not offered")
         if message.need("prove", bool) != (secret is not None):
@@ -192,11 +183,11 @@ class Connection(Link):
 
 async def dial(address: Address, credentials: Credentials, terms: Terms) -> Connection:
     """Connects and logs in. It needs a Task of its own."""
-    loop = asyncio.get_running_loop()
+    loop, tls = asyncio.get_running_loop(), credentials.tls.current() if credentials.tls else None
     try:
         async with asyncio.timeout(LOGIN_SECONDS):
             make = partial(Connection, address)
-            _, connection = await loop.create_connection(make, *address, ssl=credentials.tls)
+            _, connection = await loop.create_connection(make, *address, ssl=tls)
     except OSError as error:
         raise LinkError(f"cannot reach the target at {address}: {_explain(error)}") from error
     try:
@@ -206,7 +197,7 @@ async def dial(address: Address, credentials: Credentials, terms: Terms) -> Conn
         if isinstance(error, LinkError):
             if connection.refusal is not None:
                 raise connection.refusal from error
-            doubt = "want a client certificate" if credentials.tls else "use TLS, or another port"
+            doubt = "want a client certificate" if tls else "use TLS, or another port"
             raise LinkError(f"cannot log in at {address}: {error}; does it {doubt}?") from error
         raise
     return connection

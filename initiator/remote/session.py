@@ -283,6 +283,7 @@ class Session:
         loop = asyncio.get_running_loop()
         if loop.time() - self._resumed_at > _LONGEST_PAUSE:
             self._pause = 0  # otherwise the link is flapping, and the pauses go on growing
+        told = ""
         while self._detached():
             # The spread keeps initiators that lost one target from all returning together.
             await asyncio.sleep(self._pause * random.uniform(0.5, 1))
@@ -290,6 +291,8 @@ class Session:
             try:
                 connection = await self._reach()
             except BasslineError as error:
+                if told != (told := str(error)):
+                    log.warning("%s; still trying", error)
                 for attachment in self._detached():
                     attachment.detach(error)
             else:

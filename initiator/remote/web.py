@@ -35,7 +35,7 @@ from bassline.common.errors import (
 )
 from bassline.common.limits import INITIATOR_PATIENCE
 from bassline.common.segments import Buffer
-from bassline.common.tls import client_context
+from bassline.initiator.remote.credentials import TlsSettings, read_tls
 
 log = logging.getLogger(__name__)
 
@@ -47,30 +47,23 @@ _RANGE = re.compile(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", re.IGNORECASE)
 _HEAD = 4096
 
 
-class WebSettings(Protocol):
+class WebSettings(TlsSettings, Protocol):
     """Those of an initiator's settings that apply to a web server."""
 
     @property
     def timeout(self) -> float: ...
     @property
     def keepalive(self) -> float: ...
-    @property
-    def tls_ca(self) -> str | PathLike[str] | None: ...
-    @property
-    def tls_cert(self) -> str | PathLike[str] | None: ...
-    @property
-    def tls_key(self) -> str | PathLike[str] | None: ...
 
 
 class WebFile(SimpleDevice):
     def __init__(self, url: URL, settings: WebSettings) -> None:
         super().__init__(str(url.with_user(None).with_query(None)), 0, read_only=True)
         self._url, self._timeout = url, settings.timeout
-        files = settings.tls_ca, settings.tls_cert, settings.tls_key
-        tls = client_context(*(None if file is None else Path(file) for file in files))
+        self._tls = read_tls(settings)
         stall = settings.keepalive * INITIATOR_PATIENCE
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=_CONNECTIONS, ssl=tls or True),
+            connector=aiohttp.TCPConnector(limit=_CONNECTIONS),
             timeout=aiohttp.ClientTimeout(sock_connect=stall, sock_read=stall),
             headers={"Accept-Encoding": "identity", "User-Agent": "bassline"},
             auto_decompress=False,
@@ -137,7 +130,8 @@ class WebFile(SimpleDevice):
         """From one to `length` bytes. A LinkError is worth another try."""
         wanted = {"Range": f"bytes={offset}-{offset + length - 1}"}
         try:
-            async with self._session.get(self._url, headers=wanted) as reply:
+            tls = self._tls.current() if self._tls else None
+            async with self._session.get(self._url, headers=wanted, ssl=tls or True) as reply:
                 data = await reply.content.readexactly(self._judge(reply, offset, length))
                 await reply.content.read(1)  # to its end, or the connection would not be kept
         except (aiohttp.ClientError, OSError, EOFError, ValueError) as error:

@@ -11,7 +11,8 @@ from bassline.common.errors import BusyError, FencedError, LinkError, NotFoundEr
 from bassline.common.limits import MIB
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.login import Terms
-from bassline.initiator.remote.connection import Credentials, dial
+from bassline.initiator.remote.connection import dial
+from bassline.initiator.remote.credentials import Credentials
 from bassline.initiator.remote.history import History
 from bassline.initiator.remote.request import Request
 from bassline.target.rbd.records import KEY

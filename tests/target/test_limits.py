@@ -14,7 +14,8 @@ from bassline.common.tls import client_context, server_context
 from bassline.common.wire import messages
 from bassline.common.wire.frames import HEADER_SIZE, MAX_PAYLOAD, VERSION, Codec, Frame, Op
 from bassline.common.wire.login import Terms
-from bassline.initiator.remote.connection import Credentials, dial
+from bassline.initiator.remote.connection import dial
+from bassline.initiator.remote.credentials import Credentials
 from bassline.target.folder import FolderStore
 from tests.support.certificates import make_certificates
 from tests.support.programs import ROOT, run

@@ -14,6 +14,7 @@ import ssl
 from contextlib import suppress
 from typing import Protocol
 
+from bassline.common.rotation import Rotating
 from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError, ProtocolError
 from bassline.common.limits import (
@@ -58,7 +59,7 @@ class Server(Export, Protocol):
 class Entrance(Exports[Server], Protocol):
     """The socket that a connection has come in by."""
 
-    tls: ssl.SSLContext | None
+    tls: Rotating[ssl.SSLContext] | None
     undecided: set["Connection"]
 
     def admit(self, connection: "Connection") -> None: ...
@@ -185,7 +186,7 @@ class Connection(Stream):
             if len(self.inbox):  # it would pass for having come through TLS
                 raise ProtocolError("the client sent more before TLS had started")
             assert self._entrance.tls is not None
-            self.start_tls(self._entrance.tls)
+            self.start_tls(self._entrance.tls.current())
         elif step is Step.WAIT and self.join(self._handshake.export):
             self._timer.cancel()
             self._awaiting_disk = True

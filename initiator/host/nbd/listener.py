@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 
+from bassline.common.rotation import Rotating
 from bassline.common.errors import NotFoundError, ProtocolError, trying_to
 from bassline.common.limits import NBD_MAX_HANDSHAKES
 from bassline.initiator.host.nbd.connection import Connection
@@ -17,7 +18,7 @@ class Listener:
     waits for a disk, or hangs with it, uses up only that disk's places.
     """
 
-    def __init__(self, tls: ssl.SSLContext | None = None, only: NbdServer | None = None) -> None:
+    def __init__(self, tls: Rotating[ssl.SSLContext] | None = None, only: NbdServer | None = None) -> None:
         self.tls, self._only = tls, only
         self.exports: dict[bytes, NbdServer] = {}
         """Those of a shared socket. Whoever owns it adds and removes them."""

@@ -18,6 +18,7 @@ from bassline.common.errors import (
     StorageError,
 )
 from bassline.common.wire.frames import Op
+from bassline.common.rotation import Rotating
 from bassline.initiator.disks.settings import Settings
 from bassline.target.access import Access
 from bassline.target.connection import Connection, Target
@@ -39,7 +40,7 @@ class Node:
         store.identity = None
         for method in ("info", "open"):
             setattr(store, method, self._troubled(method, getattr(store, method)))
-        self.target = Target(Leases(store), access or Access())
+        self.target = Target(Leases(store), Rotating.fixed(access or Access()))
         rig.network.others[name] = self._accept
 
     def _troubled(self, name, method):

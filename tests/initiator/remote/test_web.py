@@ -59,7 +59,7 @@ async def test_a_redirect_is_followed_but_the_password_stays_behind(server, tmp_
 
 async def test_a_private_ca_is_trusted_only_when_named_and_tls_is_never_dropped(server, tmp_path):
     authority = make_certificates(tmp_path / "certificates")
-    async with WebServer(tmp_path, server_context(*authority.server, None)) as secure:
+    async with WebServer(tmp_path, server_context(*authority.server, None).current()) as secure:
         for ca in None, authority.stranger.ca:
             with pytest.raises(DeniedError, match="--tls-ca"):
                 await opened(secure.url("file"), tls_ca=ca)

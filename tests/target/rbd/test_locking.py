@@ -14,7 +14,8 @@ from bassline.common.errors import BasslineError, BusyError, FencedError, Invali
 from bassline.common.limits import MIB
 from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.login import Terms
-from bassline.initiator.remote.connection import Credentials, dial
+from bassline.initiator.remote.connection import dial
+from bassline.initiator.remote.credentials import Credentials
 from bassline.target.store import OpenRequest
 from tests.support.lab import PATIENCE, eventually
 from tests.support.programs import attempt
