@@ -48,7 +48,9 @@ class Access:
         self._secret, self._initiators = secret, initiators
 
     @classmethod
-    def load(cls, secret: bytes | None, path: Path, *, certified: bool, watch: Watch = Path) -> Self:
+    def load(
+        cls, secret: bytes | None, path: Path, *, certified: bool, watch: Watch = Path
+    ) -> Self:
         """`certified` says that initiators prove their names with TLS certificates."""
         initiators = {}
         for name, entry in _read_entries(watch(path)).items():

@@ -6,10 +6,10 @@ import ssl
 from collections import Counter
 from dataclasses import dataclass, field
 
-from bassline.common.rotation import Rotating
 from bassline.common.eager import detach, launch
 from bassline.common.errors import BasslineError, BusyError, LinkError, ProtocolError
 from bassline.common.limits import MAX_CONNECTIONS, MAX_FRAME_DATA, SPARE_SOCKETS, TARGET_PATIENCE
+from bassline.common.rotation import Rotating
 from bassline.common.wire.frames import EXPANDING, Frame, Op, error_reply
 from bassline.common.wire.link import Link
 from bassline.target.access import Access

@@ -8,12 +8,12 @@ import sys
 from contextlib import AsyncExitStack
 from typing import Any
 
-from bassline.common.rotation import Rotating, read_credentials_again
 from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
 from bassline.common.eager import Job, detach
 from bassline.common.errors import StorageError, trying_to
 from bassline.common.limits import MAX_CONNECTIONS
+from bassline.common.rotation import Rotating, read_credentials_again
 from bassline.target.connection import Connection, Target
 
 log = logging.getLogger(__name__)

@@ -46,7 +46,9 @@ class Login:
             raise UnsupportedError(f"the target speaks protocol version {VERSION} only; upgrade it")
         self.name = self._certified_name or message.need("name", str)[:_MAX_NAME]
         self.terms = Terms.read(message)
-        self.grant = self._access.current().grant_for(self.name, certified=bool(self._certified_name))
+        self.grant = self._access.current().grant_for(
+            self.name, certified=bool(self._certified_name)
+        )
         self.done = self.grant.secret is None
         reply = messages.encode(
             version=VERSION,

@@ -8,16 +8,16 @@ from contextlib import AsyncExitStack, ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from bassline.common.rotation import Rotating, read_credentials_again
 from bassline.common.address import Address
 from bassline.common.daemon import StopSignals, notify
 from bassline.common.errors import StorageError
+from bassline.common.rotation import Rotating, read_credentials_again
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.host.control import serve_control
 from bassline.initiator.host.disk import QUIET_SECONDS, ServedDisk
 from bassline.initiator.host.disks import Disks, failure_of
 from bassline.initiator.host.requests import Requests
-from bassline.initiator.host.sockets import Sockets, nbd_uri
+from bassline.initiator.host.sockets import Sockets, nbd_uri, publish
 from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.host.stacks import Stacks
 from bassline.initiator.host.statefolder import StateFolder
@@ -101,6 +101,8 @@ async def _run(
             stack.callback((await serve_control(control, requests.handlers, requests.feeds)).close)
 
         await disks.listener.listen(bound)
+        for handle in filter(None, (control, bound)):
+            publish(handle)
         if disks.only is not None:
             disks.only.announce()
         on_ready(endpoint)

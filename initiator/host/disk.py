@@ -14,7 +14,7 @@ from bassline.initiator.formats.suffixes import format_of
 from bassline.initiator.host.commands import Commands
 from bassline.initiator.host.nbd.listener import Listener
 from bassline.initiator.host.nbd.server import NbdServer
-from bassline.initiator.host.sockets import Sockets, hand_over, turn_away
+from bassline.initiator.host.sockets import Sockets, hand_over, publish, turn_away
 from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.host.stacks import Stacks
 from bassline.initiator.host.state import StateFeed
@@ -64,11 +64,12 @@ class ServedDisk:
             return
         with ExitStack() as stack:
             bound = stack.enter_context(self._sockets.bound(spec.socket))
-            if hand_over(spec.socket, spec.owner, spec.group):
+            if hand_over(bound, spec.owner, spec.group):
                 turn_away(bound)
             await (listener := Listener(only=self.server)).listen(bound)
             stack.callback(listener.close)
             self._require_wanted()
+            publish(bound)
             self._own_socket = stack.pop_all()
 
     async def open(self, *, force: bool = False, watched: bool = True) -> None:

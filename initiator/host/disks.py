@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bassline.common.rotation import Rotating
 from bassline.common.address import Address
 from bassline.common.eager import detach
 from bassline.common.errors import (
@@ -24,6 +23,7 @@ from bassline.common.errors import (
     UnsupportedError,
 )
 from bassline.common.limits import HOST_PAYLOAD_TOTAL
+from bassline.common.rotation import Rotating
 from bassline.common.wire.messages import Message
 from bassline.initiator.host.disk import QUIET_SECONDS, ServedDisk
 from bassline.initiator.host.nbd.listener import Listener
@@ -45,7 +45,11 @@ class Disks:
     """Fill it with either open_only(), as an export does, or restore()."""
 
     def __init__(
-        self, stacks: Stacks, sockets: Sockets, endpoint: Path | Address, tls: Rotating[ssl.SSLContext] | None
+        self,
+        stacks: Stacks,
+        sockets: Sockets,
+        endpoint: Path | Address,
+        tls: Rotating[ssl.SSLContext] | None,
     ) -> None:
         self.settings, self.listener = stacks.opener.settings, Listener(tls)
         self.only: ServedDisk | None = None

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from bassline.common.address import Address
 from bassline.common.errors import BusyError, DeniedError, trying_to
-from bassline.common.listeners import bound_tcp, bound_unix
+from bassline.common.listeners import UnixListener, bound_tcp, bound_unix
 
 NBD_PORT = 10809
 # See sd_listen_fds(3).
@@ -55,12 +55,19 @@ class Sockets:
                 self._in_use.remove(place)
 
 
-def hand_over(path: Path, owner: int | None, group: int | None) -> bool:
+def publish(bound: socket.socket) -> None:
+    """Lets clients find a socket that now listens. Only our own Unix sockets were hidden."""
+    if isinstance(bound, UnixListener):
+        bound.publish()
+
+
+def hand_over(bound: socket.socket, owner: int | None, group: int | None) -> bool:
     """Lets only this user and this group use a socket. Without an owner it is ours.
 
     An inherited one may still be an earlier disk's. A user may be able to write to the folder, so
     nothing but a socket is touched, and no link is followed. True if it is taken from somebody.
     """
+    path = bound.path if isinstance(bound, UnixListener) else Path(bound.getsockname())
     owner, mode = os.geteuid() if owner is None else owner, 0o600 if group is None else 0o660
     with trying_to(f"change the owner of {path}"):
         fd = os.open(path, os.O_PATH | os.O_NOFOLLOW)
@@ -80,7 +87,7 @@ def hand_over(path: Path, owner: int | None, group: int | None) -> bool:
             )
         except PermissionError:
             raise DeniedError(
-                f"the daemon may not give {path} away; run it as root, or with CAP_CHOWN"
+                "the daemon may not give a socket away; run it as root, or with CAP_CHOWN"
             ) from None
         finally:
             os.close(fd)

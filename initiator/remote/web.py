@@ -13,8 +13,6 @@ import random
 import re
 import ssl
 import time
-from os import PathLike
-from pathlib import Path
 from typing import Protocol, Self
 
 import aiohttp

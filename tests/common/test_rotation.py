@@ -85,7 +85,16 @@ def test_an_export_keeps_its_writes_while_the_ca_and_the_secret_change(lab, pki)
     model, secret = lab.volume("v", 4096), lab.secret()
     ca, cert, key, client_cert, client_key = pki.install(pki)
     theirs = "--secret-file", secret, "--tls-client-ca", ca, "--tls-cert", cert, "--tls-key", key
-    ours = "--secret-file", secret, "--tls-ca", ca, "--tls-cert", client_cert, "--tls-key", client_key
+    ours = (
+        "--secret-file",
+        secret,
+        "--tls-ca",
+        ca,
+        "--tls-cert",
+        client_cert,
+        "--tls-key",
+        client_key,
+    )
     target = lab.target(*theirs)
     export = lab.export(target.uri("v"), *ours)
     (client := lab.enter_context(Client(export.uri))).write(0, b"kept")

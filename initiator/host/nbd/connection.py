@@ -14,7 +14,6 @@ import ssl
 from contextlib import suppress
 from typing import Protocol
 
-from bassline.common.rotation import Rotating
 from bassline.common.eager import Waiters, launch
 from bassline.common.errors import BasslineError, LinkError, ProtocolError
 from bassline.common.limits import (
@@ -28,6 +27,7 @@ from bassline.common.limits import (
     NBD_ROOMY_CONNECTIONS,
     NBD_STALL_BYTES,
 )
+from bassline.common.rotation import Rotating
 from bassline.common.segments import Buffer
 from bassline.common.stream import Stream
 from bassline.initiator.host.nbd import liveness

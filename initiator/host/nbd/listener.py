@@ -4,9 +4,9 @@ import asyncio
 import socket
 import ssl
 
-from bassline.common.rotation import Rotating
 from bassline.common.errors import NotFoundError, ProtocolError, trying_to
 from bassline.common.limits import NBD_MAX_HANDSHAKES
+from bassline.common.rotation import Rotating
 from bassline.initiator.host.nbd.connection import Connection
 from bassline.initiator.host.nbd.server import NbdServer
 
@@ -18,7 +18,9 @@ class Listener:
     waits for a disk, or hangs with it, uses up only that disk's places.
     """
 
-    def __init__(self, tls: Rotating[ssl.SSLContext] | None = None, only: NbdServer | None = None) -> None:
+    def __init__(
+        self, tls: Rotating[ssl.SSLContext] | None = None, only: NbdServer | None = None
+    ) -> None:
         self.tls, self._only = tls, only
         self.exports: dict[bytes, NbdServer] = {}
         """Those of a shared socket. Whoever owns it adds and removes them."""

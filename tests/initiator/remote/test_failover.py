@@ -17,8 +17,8 @@ from bassline.common.errors import (
     NotFoundError,
     StorageError,
 )
-from bassline.common.wire.frames import Op
 from bassline.common.rotation import Rotating
+from bassline.common.wire.frames import Op
 from bassline.initiator.disks.settings import Settings
 from bassline.target.access import Access
 from bassline.target.connection import Connection, Target

@@ -12,6 +12,7 @@ from bassline.common.address import Address
 from bassline.common.listeners import bound_tcp, bound_unix
 from bassline.initiator.host.nbd.listener import Listener
 from bassline.initiator.host.nbd.server import NbdServer
+from bassline.initiator.host.sockets import publish
 from tests.support.certificates import make_certificates
 from tests.support.rawnbd import RawClient
 
@@ -73,6 +74,7 @@ def serve(lab):
         listener = lab.enter_context(bound)
         server.socket, server.run = listener.getsockname() if tcp else path, run
         await server.listener.listen(listener.dup())
+        publish(listener)
         return server
 
     yield lambda device, tls=None, tcp=False: run(start(device, tls, tcp))

@@ -33,7 +33,9 @@ def host(lab, serve):
             server.begin(MemoryDevice(content))
         return server
 
-    run(listener.listen(lab.enter_context(bound_unix(path := lab.socket_path())).dup()))
+    bound = lab.enter_context(bound_unix(path := lab.socket_path()))
+    run(listener.listen(bound.dup()))
+    bound.publish()
     yield SimpleNamespace(
         socket=path,
         listener=listener,
