@@ -1,7 +1,7 @@
 """Prometheus metrics. Daemons count in plain integers, which are read only when scraped."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from wsgiref.simple_server import WSGIRequestHandler
 
@@ -11,13 +11,15 @@ from prometheus_client.registry import Collector
 from bassline.common.address import Address
 from bassline.common.errors import trying_to
 
+Snapshot = Callable[[], Iterable[Metric] | Awaitable[Iterable[Metric]]]
+
 _SCRAPE_SECONDS = 10
 
 
 class _OnLoop(Collector):
     """Scrapes arrive on a thread, and the daemon's state belongs to the event loop."""
 
-    def __init__(self, snapshot: Callable[[], Iterable[Metric]]) -> None:
+    def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self._loop = asyncio.get_running_loop()
 
@@ -25,7 +27,8 @@ class _OnLoop(Collector):
         return asyncio.run_coroutine_threadsafe(self._take(), self._loop).result(_SCRAPE_SECONDS)
 
     async def _take(self) -> list[Metric]:
-        return list(self._snapshot())
+        taken = self._snapshot()
+        return list(await taken if isinstance(taken, Awaitable) else taken)
 
 
 class _Handler(WSGIRequestHandler):
@@ -40,7 +43,7 @@ class _Handler(WSGIRequestHandler):
 
 
 @contextmanager
-def serving_metrics(address: Address, snapshot: Callable[[], Iterable[Metric]]) -> Iterator[None]:
+def serving_metrics(address: Address, snapshot: Snapshot) -> Iterator[None]:
     registry = CollectorRegistry()
     registry.register(_OnLoop(snapshot))
     ProcessCollector(registry=registry)

@@ -91,11 +91,15 @@ def follow(source: Source, name: str) -> Source:
         return Path(os.path.realpath(path.parent), path.name) if ".." in path.parts else path
     joined = posixpath.normpath(posixpath.join(posixpath.dirname(source.name), name))
     if joined.startswith("/") or ".." in joined.split("/"):
-        raise DeniedError(
-            f"{source} names {name}, which is not a relative name inside its pool; "
-            "give it one with `qemu-img rebase -u`"
-        )
+        raise outside_the_pool(source, name)
     return source._replace(name=check_volume_name(joined))
+
+
+def outside_the_pool(image: Source, name: str) -> DeniedError:
+    return DeniedError(
+        f"{image} names {name}, which is not a name inside its pool; copy that file into the pool, "
+        "and give the image its relative name with `qemu-img rebase -u -b NAME -F FORMAT IMAGE`"
+    )
 
 
 def name_from(source: Source, other: Source) -> str:

@@ -9,7 +9,7 @@ import logging
 import os
 import secrets
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
@@ -23,7 +23,8 @@ from bassline.common.disk.paths import (
     path_of,
     sync_folder,
 )
-from bassline.common.disk.swap import exchange, held_for_swap, not_neighbours
+from bassline.common.disk.survey import files_under, survey_files
+from bassline.common.disk.swap import exchange, held_for_swap, move, not_neighbours
 from bassline.common.disk.threads import blocking
 from bassline.common.disk.watch import Watch
 from bassline.common.errors import (
@@ -35,9 +36,10 @@ from bassline.common.errors import (
     trying_to,
 )
 from bassline.common.names import check_volume_name
+from bassline.common.references import Survey
 from bassline.target.epochs import Record, Records
 from bassline.target.filevolume import FileVolume
-from bassline.target.store import NEVER_WRITTEN, Epoch, Store, StoredVolume, VolumeInfo
+from bassline.target.store import NEVER_WRITTEN, Epoch, Space, Store, StoredVolume, VolumeInfo
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +92,19 @@ class FolderStore(Store):
     async def peek(self, name: str, length: int) -> bytes:
         return await blocking(f"read {name}", self._peek, name, length)
 
+    async def survey(self, layers: Sequence[str]) -> Survey:
+        return await blocking("examine the pool", self._survey, layers)
+
+    async def resolve(self, path: str) -> str | None:
+        return await look_up(f"look for {path}", self._volume_at, path)
+
+    async def space(self) -> Space:
+        disk = await blocking("measure the pool", os.statvfs, self._root)
+        return Space(disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize)
+
+    async def rename(self, name: str, new_name: str) -> None:
+        await blocking(f"rename {name}", self._rename, name, new_name)
+
     async def create(self, name: str, size: int) -> None:
         await blocking(f"create {name}", self._create, name, size)
 
@@ -132,13 +147,40 @@ class FolderStore(Store):
         with self._locate_volume(name) as fd, path_of(fd).open("rb") as file:
             return file.read(length)
 
-    def _create(self, name: str, size: int) -> None:
-        path = Path(name)
+    def _survey(self, layers: Sequence[str]) -> Survey:
+        root = self._prefix
+        devices = {root + name: str(path.absolute()) for name, path in self._devices.items()}
+        files = [*files_under(root, skipping=STATE_FOLDER), *devices]
+        dependants, unread = survey_files(files, [root + name for name in layers], devices)
+        return Survey(
+            [each._replace(name=str(each.name).removeprefix(root)) for each in dependants],
+            [path.removeprefix(root) for path in unread],
+        )
+
+    def _volume_at(self, path: str) -> str | None:
+        """A last part in the pool is kept even if it is a link, as it is in a relative name."""
+        folder, last = os.path.split(path)
+        with suppress(OSError, ValueError, BasslineError):
+            for name, device in self._devices.items():
+                if os.path.realpath(device) == os.path.realpath(path):
+                    return name
+            for real in os.path.join(os.path.realpath(folder), last), os.path.realpath(path):
+                if real.startswith(self._prefix):
+                    name = check_volume_name(real.removeprefix(self._prefix))
+                    with self._locate_volume(name):
+                        return name
+        return None
+
+    def _require_usable(self, path: Path) -> None:
+        """For the name that a volume is to get."""
         for device in self._devices:
             if path.is_relative_to(device) or Path(device).is_relative_to(path):
                 raise ExistsError(f"{device} already names a block device; choose another name")
         if STATE_FOLDER in path.parts:
             raise DeniedError(f"{STATE_FOLDER} is the target's own; choose another name")
+
+    def _create(self, name: str, size: int) -> None:
+        self._require_usable(path := Path(name))
         with ExitStack() as stack:
             folder = stack.enter_context(self._locate("."))
             for parent in reversed(path.parents[:-1]):
@@ -163,6 +205,21 @@ class FolderStore(Store):
             sync_folder(path_of(folder))
             if not os.fstat(fd).st_nlink:
                 self._record_of(name, fd).remove()
+
+    def _rename(self, name: str, new_name: str) -> None:
+        if name in self._devices:
+            raise DeniedError(f"{name} is a block device; change its --device option instead")
+        self._require_usable(new := Path(new_name))
+        with (
+            self._locate_volume(name) as fd,
+            closing(File(fd, name, writable=True)),  # for its locks
+            self._locate(str(new.parent)) as folder,
+        ):
+            before = self._record_of(name, fd)
+            move(path_of(folder) / Path(name).name, path_of(folder) / new.name)
+            if (after := self._record_of(new_name, fd)).key != before.key:  # they go by name
+                after.write(before.read())
+                before.remove()
 
     def _swap(self, a: str, b: str) -> None:
         for name in self._devices.keys() & {a, b}:

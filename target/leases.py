@@ -151,6 +151,14 @@ class Leases:
             await self._vacate(lease_set, holder, name)
             await self.store.remove(name)
 
+    async def rename(self, holder: Holder, name: str, new_name: str) -> None:
+        async with self._turn_at(name) as lease_set:
+            await self._vacate(lease_set, holder, name)
+            try:
+                await self.store.rename(name, new_name)
+            finally:
+                self._swaps += 1
+
     async def swap(self, holder: Holder, a: str, b: str) -> None:
         async with self._swapping, AsyncExitStack() as turns:
             names = {await self._set_of(name): name for name in (a, b)}
@@ -185,7 +193,7 @@ class Leases:
 
     @asynccontextmanager
     async def _turn_at(self, name: str) -> AsyncIterator[_LeaseSet]:
-        """Looks again after a swap, which may have given the name to another volume."""
+        """Looks again after a swap or a rename, which may have given the name to another volume."""
         while True:
             swaps = self._swaps
             lease_set = await self._set_of(name)

@@ -3,6 +3,7 @@
 import logging
 from bisect import bisect_right
 from heapq import heappop, heappush
+from posixpath import dirname
 
 from bassline.common.eager import launch
 from bassline.common.errors import (
@@ -15,6 +16,7 @@ from bassline.common.errors import (
 from bassline.common.identity import Identity
 from bassline.common.limits import (
     MAX_FRAME_DATA,
+    MAX_NAME_BYTES,
     MAX_OPEN_VOLUMES,
     MAX_VOLUME_SIZE,
 )
@@ -36,6 +38,10 @@ log = logging.getLogger(__name__)
 # A name is at most 6 KiB in JSON and its holders 13 KiB, so a page always fits in a frame.
 _LIST_PAGE = 100
 _HOLDERS_SHOWN = 8
+# A page of dependants ends with the first image past this many bytes.
+_DEPENDANTS_PAGE = MAX_FRAME_DATA // 2
+_MOST_LAYERS = 1000
+_UNREAD_SHOWN = 8
 
 
 class _Handles(dict[int, Lease]):
@@ -63,6 +69,10 @@ class Requests:
             Op.CLOSE: self._close,
             Op.SWAP: self._swap,
             Op.PEEK: self._peek,
+            Op.DEPENDANTS: self._dependants,
+            Op.RESOLVE: self._resolve,
+            Op.RENAME: self._rename,
+            Op.SPACE: self._space,
             **self._operations.handlers,
         }
 
@@ -107,6 +117,49 @@ class Requests:
         if frame.length > MAX_FRAME_DATA:
             raise InvalidError(f"there can be {MAX_FRAME_DATA} bytes in a peek, not {frame.length}")
         return Frame(Op.REPLY, payload=await self._leases.store.peek(name, frame.length))
+
+    async def _dependants(self, frame: Frame) -> Frame:
+        """Those that the initiator may not read count too, but have no names and come last."""
+        message, allows = Message.decode(frame.payload), self._grant.allows
+        names = [message.need("name", str), *(message.get("others", list) or ())]
+        if len(names) > _MOST_LAYERS:
+            raise InvalidError(f"a request can ask about {_MOST_LAYERS} layers, not {len(names)}")
+        layers = [self._volume_name(Message({"name": name}), writing=False) for name in names]
+        found, unread = await self._leases.store.survey(layers)
+        after = last = message.get("after", str) or ""
+        page: list[dict[str, object]] = []
+        hidden, room = set(), _DEPENDANTS_PAGE
+        for each in found:
+            if each.name is None or not allows(each.name, writing=False):
+                hidden.add(each._replace(name=None))
+            elif each.name > after:
+                if room < 0 and each.name != last:
+                    return _json(dependants=page, unread=[], more=True)
+                page.append(fields := each._asdict())
+                room, last = room - len(messages.encode(**fields)), each.name
+        page += (each._asdict() for each in hidden)
+        unread = [name for name in unread if allows(name, writing=False)]
+        return _json(dependants=page, unread=unread[:_UNREAD_SHOWN], more=False)
+
+    async def _resolve(self, frame: Frame) -> Frame:
+        """One answer for all that is out of reach, so that nothing can be probed."""
+        path = Message.decode(frame.payload).need("path", str)
+        if not path.startswith("/") or len(path) > MAX_NAME_BYTES:
+            raise InvalidError(f"a path must be absolute, and of up to {MAX_NAME_BYTES} bytes")
+        name = await self._leases.store.resolve(path)
+        return _json(name=name if name and self._grant.allows(name, writing=False) else None)
+
+    async def _space(self, frame: Frame) -> Frame:
+        return _json(**(await self._leases.store.space())._asdict())
+
+    async def _rename(self, frame: Frame) -> Frame:
+        message = Message.decode(frame.payload)
+        old, new = (self._volume_name(message, writing=True, key=key) for key in ("name", "other"))
+        if dirname(old) != dirname(new) or old == new:
+            raise InvalidError(f"{old} can only get another name in its own folder")
+        await self._leases.rename(self._holder, old, new)
+        log.info("%s renamed %s to %s", self._holder.title, old, new)
+        return DONE
 
     async def _create(self, frame: Frame) -> Frame:
         name = self._volume_name(message := Message.decode(frame.payload), writing=True)

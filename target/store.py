@@ -2,12 +2,19 @@
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, Self
 
 from bassline.common.device import Device
-from bassline.common.errors import BasslineError, BusyError, FencedError, LinkError
+from bassline.common.errors import (
+    BasslineError,
+    BusyError,
+    FencedError,
+    LinkError,
+    UnsupportedError,
+)
 from bassline.common.identity import Identity
+from bassline.common.references import Survey
 from bassline.common.segments import Buffer
 from bassline.common.wire.custody import Bid, Custody
 from bassline.common.wire.messages import Message
@@ -22,6 +29,12 @@ class VolumeInfo(NamedTuple):
     other_writers: tuple[str, ...] = ()
     """Who has it open other than through this target, if the store knows."""
     other_readers: tuple[str, ...] = ()
+
+
+class Space(NamedTuple):
+    size: int
+    free: int
+    """What volumes can still take."""
 
 
 class Epoch(NamedTuple):
@@ -205,6 +218,21 @@ class Store(ABC):
     async def identify(self, name: str) -> Hashable:
         """The identity in info(), which a store may know more cheaply than the rest."""
         return (await self.info(name)).identity
+
+    async def survey(self, layers: Sequence[str]) -> Survey:
+        """The volumes that rest on any of `layers`, whoever has them open."""
+        raise UnsupportedError("the store cannot tell which volumes rest on another")
+
+    async def resolve(self, path: str) -> str | None:
+        """The volume that an absolute path of this machine leads to, if it is one."""
+        return None
+
+    async def space(self) -> Space:
+        raise UnsupportedError("the store does not know its size")
+
+    async def rename(self, name: str, new_name: str) -> None:
+        """Durably, within a folder, and never over another volume."""
+        raise UnsupportedError("the store cannot rename its volumes")
 
     @abstractmethod
     async def volumes(self) -> list[VolumeInfo]:

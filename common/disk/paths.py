@@ -1,6 +1,7 @@
 """Blocking calls on names, as opposed to open files."""
 
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,6 +36,15 @@ def path_of(fd: int) -> Path:
 def location_of(fd: int) -> str:
     """Where the kernel says that a descriptor's file is now."""
     return os.readlink(f"/proc/self/fd/{fd}")
+
+
+def read_start(path: Path, length: int) -> bytes:
+    """A file's or a block device's first bytes, whoever has it locked. Anything else has none."""
+    with path_descriptor(path) as fd:
+        if stat.S_IFMT(os.fstat(fd).st_mode) not in (stat.S_IFREG, stat.S_IFBLK):
+            return b""
+        with path_of(fd).open("rb") as file:
+            return file.read(length)
 
 
 def create_file(path: Path, name: str, size: int) -> None:

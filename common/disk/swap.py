@@ -1,4 +1,4 @@
-"""Exchanging the names of two files, durably.
+"""Exchanging the names of two files, or renaming one, durably.
 
 After a crash at any point the first name leads to one of the two files, whole, and the other file
 has a name too. Where the file system cannot exchange in one step, that may be the spare name.
@@ -19,7 +19,7 @@ SPARE_SUFFIX = ".swapping"
 
 _ACL = "system.posix_acl_access"
 _AT_FDCWD = -100
-_RENAME_EXCHANGE = 2
+_RENAME_NOREPLACE, _RENAME_EXCHANGE = 1, 2
 _NO_EXCHANGE = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -76,15 +76,43 @@ def exchange(a: Path, b: Path) -> None:
     for path in a, b:
         if path.is_symlink():  # the link would move, and the file would keep its own name
             raise InvalidError(f"{path.name} is a symbolic link; name the file that it leads to")
-    if not _exchange_at_once(a, b):
+    if not _rename_at_once(a, b, _RENAME_EXCHANGE):
         _exchange_in_steps(a, b)
     sync_folder(a.parent)
 
 
-def _exchange_at_once(a: Path, b: Path) -> bool:
+def rename_file(old: Path, new: Path) -> None:
+    """Refuses a file whose locks some program holds."""
+    with path_descriptor(old) as fd, closing(File(fd, str(old), writable=True)) as file:
+        if file.is_block_device:
+            raise InvalidError(f"{old} is a block device; rename it with its own tools")
+        move(old, new)
+
+
+def move(old: Path, new: Path) -> None:
+    """Both are in one folder. It never replaces a file."""
+    try:
+        if not _rename_at_once(old, new, _RENAME_NOREPLACE):
+            _move_in_steps(old, new)
+    except FileExistsError:
+        raise ExistsError(f"{new.name} already exists; choose another name") from None
+    sync_folder(old.parent)
+
+
+def _move_in_steps(old: Path, new: Path) -> None:
+    try:
+        os.link(old, new, follow_symlinks=False)
+    except FileExistsError:
+        if not os.path.samestat(old.lstat(), new.lstat()):  # otherwise we got this far before
+            raise
+    sync_folder(old.parent)
+    old.unlink()
+
+
+def _rename_at_once(a: Path, b: Path, how: int) -> bool:
     if not hasattr(_libc, "renameat2"):
         return False
-    if not _libc.renameat2(_AT_FDCWD, bytes(a), _AT_FDCWD, bytes(b), _RENAME_EXCHANGE):
+    if not _libc.renameat2(_AT_FDCWD, bytes(a), _AT_FDCWD, bytes(b), how):
         return True
     if (error := ctypes.get_errno()) in _NO_EXCHANGE:
         return False

@@ -43,6 +43,10 @@ class Op(IntEnum):
     CLOSE = 0x15
     SWAP = 0x16
     PEEK = 0x17
+    DEPENDANTS = 0x18
+    RESOLVE = 0x19
+    RENAME = 0x1A
+    SPACE = 0x1B
 
     READ = 0x20
     READ_SEGMENTS = 0x21

@@ -14,6 +14,7 @@ from bassline.initiator.cli.options import (
     FORMAT,
     cache_options,
     check_disk_option,
+    dependants_option,
     disk_option,
     json_option,
     target_options,
@@ -21,6 +22,7 @@ from bassline.initiator.cli.options import (
 )
 from bassline.initiator.cli.output import report
 from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.dependants import FLAG
 from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.host.attach import keeper
 from bassline.initiator.host.attach.background import fork_until_ready
@@ -30,7 +32,13 @@ from bassline.initiator.host.attach.private import export_arguments
 from bassline.initiator.source import Source
 
 _DEVICE = Parsed("device", Disk.parse)
-_FOR_AN_EXPORT = "format", "read_only", "force", *(field.name for field in fields(Settings))
+_FOR_AN_EXPORT = (
+    "format",
+    "read_only",
+    "force",
+    "ignore_dependants",
+    *(field.name for field in fields(Settings)),
+)
 
 
 @click.command()
@@ -53,6 +61,7 @@ _FOR_AN_EXPORT = "format", "read_only", "force", *(field.name for field in field
 @click.option("--format", type=FORMAT, help="[default: by the name's suffix, or else raw]")
 @click.option("--read-only", is_flag=True, help="Make a read-only device.")
 @click.option("--force", is_flag=True, help="Take the volume from its holder, which is fenced.")
+@dependants_option
 @cache_options
 @target_options
 @json_option
@@ -69,6 +78,7 @@ def attach(
     format: Format | None,
     read_only: bool,
     force: bool,
+    ignore_dependants: bool,
     as_json: bool,
 ) -> None:
     """Make a disk a block device of this host.
@@ -94,6 +104,7 @@ def attach(
         raise click.UsageError(f"--control goes with a running export, and {source} is not one")
     else:
         export = export_arguments(source, settings, format, read_only)
+        export = [FLAG, *export] if ignore_dependants else export
     plan = keeper.Plan(
         export=export,
         control=control and control.absolute(),

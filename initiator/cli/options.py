@@ -16,6 +16,7 @@ from bassline.common.limits import FAILOVER_KEEPALIVE_SECONDS, KEEPALIVE_SECONDS
 from bassline.initiator.cache.policies import Policy
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.dependants import FLAG
 from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.source import parse_source
 
@@ -27,6 +28,9 @@ FORMAT = click.Choice(get_args(Format), case_sensitive=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 disk_option = click.option(
     "--disk", metavar="NAME", help="Which disk, if --control is that of `bassline serve`."
+)
+dependants_option = click.option(
+    FLAG, is_flag=True, help="Go on even if that spoils images that rest on it."
 )
 
 target_options = options(
@@ -95,6 +99,7 @@ opening_options = options(
         is_flag=True,
         help="Share it with other such exports: it goes to whichever has a request.",
     ),
+    dependants_option,
 )
 
 limit_options = options(

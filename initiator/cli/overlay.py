@@ -1,5 +1,7 @@
 """bassline overlay"""
 
+from functools import partial
+
 import click
 
 from bassline.common.commandline import SIZE
@@ -10,6 +12,7 @@ from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import (
     FORMAT,
     SOURCE,
+    dependants_option,
     json_option,
     run,
     target_options,
@@ -125,6 +128,7 @@ def info(upper: Source, as_json: bool, settings: Settings) -> None:
 @click.option("--into", type=SOURCE, help="Make this new image, and change neither layer.")
 @click.option("--into-format", type=FORMAT, help=_BY_NAME)
 @click.option("--overwrite", is_flag=True, help="Replace what --into holds, if it exists.")
+@dependants_option
 @json_option
 @target_options
 @with_settings(cache="none")
@@ -133,12 +137,13 @@ def commit(
     into: Source | None,
     into_format: Format | None,
     overwrite: bool,
+    ignore_dependants: bool,
     as_json: bool,
     settings: Settings,
 ) -> None:
     """Write an overlay's changes into its lower layer, and empty it.
 
-    The lower layer takes the overlay's size, and any other overlay on it is void.
+    The lower layer takes the overlay's size, so no other image may rest on it.
     If it is interrupted, the overlay reads as before; run it again to finish.
 
     \b
@@ -154,9 +159,8 @@ def commit(
     with progress_bar("committing") as progress:
         if into is None:
             work = Work(progress)
-            into = run(
-                settings, lambda opener: work.see_through(commit_overlay(opener, upper, work))
-            )
+            job = partial(commit_overlay, ignore_dependants=ignore_dependants)
+            into = run(settings, lambda opener: work.see_through(job(opener, upper, work)))
         else:
             run(
                 settings,
@@ -167,6 +171,7 @@ def commit(
                     source_format="bcow",
                     destination_format=into_format,
                     overwrite=overwrite,
+                    ignore_dependants=ignore_dependants,
                     progress=progress,
                 ),
             )

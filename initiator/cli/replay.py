@@ -10,11 +10,13 @@ import click
 
 from bassline.common.commandline import PATH
 from bassline.common.daemon import tune_process
+from bassline.common.eager import detach
 from bassline.common.errors import one_line
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import (
     SOURCE,
     cache_options,
+    dependants_option,
     json_option,
     run,
     target_options,
@@ -22,6 +24,7 @@ from bassline.initiator.cli.options import (
 )
 from bassline.initiator.cli.output import print_json, say, table
 from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.dependants import require_no_dependants
 from bassline.initiator.replay.experiment import Plan, Report, replay_trace
 from bassline.initiator.replay.formats import FORMATS
 from bassline.initiator.replay.text import Progress
@@ -35,6 +38,7 @@ _REDRAW_SECONDS = 0.25
 @click.argument("path", metavar="TRACE", type=PATH)
 @click.argument("source", type=SOURCE, required=False)
 @click.option("--overwrite", is_flag=True, help="Agree that what SOURCE holds is destroyed.")
+@dependants_option
 @click.option(
     "--format",
     type=click.Choice(list(FORMATS), case_sensitive=False),
@@ -55,6 +59,7 @@ def replay(
     path: Path,
     source: Source | None,
     overwrite: bool,
+    ignore_dependants: bool,
     format: str | None,
     compare: bool,
     timing: bool,
@@ -84,6 +89,8 @@ def replay(
         raise click.UsageError("the scratch target has no TLS; give a SOURCE")
     if compare and (settings.legacy or settings.cache == "none"):
         raise click.UsageError("--compare runs both caches; leave out --legacy and --cache none")
+    if source is not None and not ignore_dependants:
+        run(settings, lambda opener: detach(require_no_dependants(opener, source, "overwrite")))
     tune_process()
     plan = Plan(depth=depth, timing=timing, verify=verify, compare=compare)
     with ExitStack() as stack:

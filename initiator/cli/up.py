@@ -10,7 +10,7 @@ from bassline.common.address import Address
 from bassline.common.commandline import PATH, SIZE, Parsed
 from bassline.common.daemon import tune_process
 from bassline.common.names import check_volume_name
-from bassline.initiator.cli.options import cache_options, with_settings
+from bassline.initiator.cli.options import cache_options, dependants_option, with_settings
 from bassline.initiator.cli.output import say
 from bassline.initiator.cli.serving import choose_ring, endpoint_options, ring_options
 from bassline.initiator.disks.settings import Settings
@@ -24,6 +24,7 @@ from bassline.initiator.host.up import Started, run_up
     "--volume", type=Parsed("name", check_volume_name), help="[default: the only one, or disk.img]"
 )
 @click.option("--size", type=SIZE, default="10G", show_default=True, help="For a new volume.")
+@dependants_option
 @endpoint_options
 @cache_options
 @ring_options
@@ -32,6 +33,7 @@ def up(
     folder: Path,
     volume: str | None,
     size: int,
+    ignore_dependants: bool,
     settings: Settings,
     socket: Path | None,
     listen: Address | None,
@@ -55,7 +57,8 @@ def up(
         raise click.UsageError("it listens on loopback only; use `bassline export` to go beyond")
     ring = choose_ring(ring_dir, no_ring)
     tune_process(polling=True)
-    uvloop.run(run_up(folder, volume, size, settings, ring, socket or listen, control, _announce))
+    how = settings, ring, socket or listen, control, _announce
+    uvloop.run(run_up(folder, volume, size, *how, ignore_dependants=ignore_dependants))
 
 
 def _announce(started: Started) -> None:

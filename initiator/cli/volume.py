@@ -1,16 +1,20 @@
 """bassline volume"""
 
+import logging
+from functools import partial
 from pathlib import Path
 
 import click
 
 from bassline.common.commandline import PATH, SIZE, Parsed
 from bassline.common.eager import detach
+from bassline.common.errors import BasslineError, UnsupportedError
 from bassline.common.sizes import format_size
 from bassline.initiator.cli.options import (
     FORMAT,
     SOURCE,
     check_disk_option,
+    dependants_option,
     disk_option,
     json_option,
     run,
@@ -21,9 +25,13 @@ from bassline.initiator.cli.output import print_json, report, table
 from bassline.initiator.disks import volumes
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
+from bassline.initiator.formats.dependants import require_no_dependants
+from bassline.initiator.formats.signatures import require_format
 from bassline.initiator.formats.suffixes import Format
 from bassline.initiator.host.control import ask_export
 from bassline.initiator.source import RemoteSource, Source, parse_source, parse_target
+
+log = logging.getLogger(__name__)
 
 _format_option = click.option(
     "--format", type=FORMAT, help="[default: by the name's suffix, or else raw]"
@@ -32,7 +40,7 @@ _format_option = click.option(
 
 @click.group()
 def volume() -> None:
-    """Create, list, examine, resize and remove volumes.
+    """Create, list, examine, resize, rename and remove volumes.
 
     \b
     Examples:
@@ -65,11 +73,12 @@ def create(
 
 @volume.command("list")
 @click.argument("target", type=Parsed("target", parse_target), default="bass://127.0.0.1")
+@click.option("--space", is_flag=True, help="Show only the pool's size and free space.")
 @json_option
 @target_options
 @with_settings()
-def list_(target: RemoteSource, as_json: bool, settings: Settings) -> None:
-    """List the volumes of TARGET, which is this machine by default.
+def list_(target: RemoteSource, space: bool, as_json: bool, settings: Settings) -> None:
+    """List the volumes of TARGET, which is this machine by default, and the room left.
 
     \b
     Examples:
@@ -77,15 +86,27 @@ def list_(target: RemoteSource, as_json: bool, settings: Settings) -> None:
       bassline volume list bass://storage/vms --json
     """
 
-    async def collect(opener: Opener) -> list[volumes.Volume]:
-        return [found async for found in volumes.list_volumes(opener, target)]
+    async def collect(opener: Opener) -> tuple[list[volumes.Volume], volumes.Space | None]:
+        listing = [found async for found in volumes.list_volumes(opener, target)]
+        try:
+            return listing, None if as_json else await volumes.space(opener, target)
+        except BasslineError as error:
+            if not isinstance(error, UnsupportedError):
+                log.warning("%s", error)
+            return listing, None
 
-    listing = run(settings, collect)
+    if space:
+        found = run(settings, lambda opener: volumes.space(opener, target))
+        report(_room(found), as_json, **found._asdict())
+        return
+    listing, room = run(settings, collect)
     if as_json:
         print_json([found._asdict() for found in listing])
         return
     rows = [(v.name, format_size(v.size), format_size(v.allocated), _use(v)) for v in listing]
     click.echo(table([("NAME", "SIZE", "ALLOCATED", "IN USE"), *rows], "<>>"))
+    if room is not None:
+        click.echo(f"\n{_room(room)}")
 
 
 @volume.command()
@@ -119,6 +140,7 @@ def info(source: Source, as_json: bool, settings: Settings) -> None:
 @click.option("--control", type=PATH, help="Grow the running export that has this control socket.")
 @disk_option
 @click.option("--shrink", is_flag=True, help="Allow a smaller size, which cuts the end off.")
+@dependants_option
 @json_option
 @target_options
 @with_settings(cache="none")
@@ -129,6 +151,7 @@ def resize(
     control: Path | None,
     disk: str | None,
     shrink: bool,
+    ignore_dependants: bool,
     as_json: bool,
     settings: Settings,
 ) -> None:
@@ -147,7 +170,10 @@ def resize(
         raise click.UsageError("a running export can only grow; stop it and give its SOURCE")
 
     async def resize_offline(opener: Opener) -> None:
-        async with await opener.open(parse_source(source[0]), format=format) as device:
+        await require_format(opener, disk := parse_source(source[0]), format, "--format")
+        if not ignore_dependants:
+            await require_no_dependants(opener, disk, "resize")
+        async with await opener.open(disk, format=format) as device:
             await volumes.resize(device, size, shrink=shrink)
 
     if control is None:
@@ -159,18 +185,45 @@ def resize(
 
 @volume.command()
 @click.argument("source", type=SOURCE)
+@click.argument("new_name", metavar="NAME")
+@dependants_option
 @json_option
 @target_options
 @with_settings()
-def remove(source: Source, as_json: bool, settings: Settings) -> None:
-    """Delete a volume for good, unless it is in use.
+def rename(
+    source: Source, new_name: str, ignore_dependants: bool, as_json: bool, settings: Settings
+) -> None:
+    """Give a volume another name in its folder, unless it is in use or images rest on it.
+
+    \b
+    Example:
+      bassline volume rename bass://storage/cloud.img cloud.qcow2
+    """
+    job = partial(volumes.rename, ignore_dependants=ignore_dependants)
+    new = run(settings, lambda opener: detach(job(opener, source, new_name)))
+    report(f"renamed {source} to {new}", as_json, source=str(source), destination=str(new))
+
+
+@volume.command()
+@click.argument("source", type=SOURCE)
+@dependants_option
+@json_option
+@target_options
+@with_settings()
+def remove(source: Source, ignore_dependants: bool, as_json: bool, settings: Settings) -> None:
+    """Delete a volume for good, unless it is in use or images rest on it.
 
     \b
     Example:
       bassline volume remove bass://storage/old.img
     """
-    run(settings, lambda opener: detach(volumes.remove(opener, source)))
+    job = partial(volumes.remove, ignore_dependants=ignore_dependants)
+    run(settings, lambda opener: detach(job(opener, source)))
     report(f"removed {source}", as_json, source=str(source))
+
+
+def _room(space: volumes.Space) -> str:
+    return f"the pool has {format_size(space.free)} free, of {format_size(space.size)}"
 
 
 def _use(found: volumes.Volume) -> str:

@@ -18,6 +18,7 @@ from bassline.initiator.containers.sources.opening import open_tree
 from bassline.initiator.containers.tree import Progress, Tree
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.volumes import describe, list_volumes
+from bassline.initiator.formats.dependants import require_no_dependants
 from bassline.initiator.formats.work import Work
 from bassline.initiator.source import Source, with_suffix
 
@@ -44,6 +45,7 @@ async def build_image(
     platform: str | None = None,
     compression: str = "zstd",
     overwrite: bool = False,
+    ignore_dependants: bool = False,
     progress: Progress = lambda done, total: None,
 ) -> Summary:
     """Progress runs once through a compressed source, and then once through the files."""
@@ -52,6 +54,8 @@ async def build_image(
             raise InvalidError(f"{image} is not a regular file; name a file or a volume")
         if origin.exists() and image.samefile(origin):
             raise InvalidError(f"{image} is the source itself; give the image another name")
+    if overwrite and not ignore_dependants:
+        await detach(require_no_dependants(opener, image, "overwrite"))
     await detach(_make_way(opener, image, overwrite))
     work = Work(progress)
     reading = partial(open_tree, origin, tag=tag, platform=platform, progress=work)

@@ -19,6 +19,7 @@ from bassline.common.limits import MIB
 from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
 from bassline.initiator.disks.opener import Opener
+from bassline.initiator.formats.dependants import require_no_dependants
 from bassline.initiator.formats.overlay.commit import put_runs
 from bassline.initiator.formats.overlay.device import Overlay
 from bassline.initiator.formats.qcow2.converting import convert_range
@@ -44,6 +45,7 @@ async def copy_disk(
     source_format: Format | None = None,
     destination_format: Format | None = None,
     overwrite: bool = False,
+    ignore_dependants: bool = False,
     progress: Progress = lambda done, total: None,
 ) -> int:
     """Gives the size.
@@ -61,6 +63,8 @@ async def copy_disk(
         async def prepare() -> Device:
             nonlocal copy, fresh, begun
             fresh = await _create(opener, destination, 0 if to_image else original.size, overwrite)
+            if not (fresh or ignore_dependants):
+                await require_no_dependants(opener, destination, "overwrite")
             if to_image:
                 async with await opener.open_uncached(destination, read_only=False) as file:
                     await file.resize(0)

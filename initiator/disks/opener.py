@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,16 +13,20 @@ from bassline.common.budget import FairBudget
 from bassline.common.device import Device
 from bassline.common.disk.device import FileDevice
 from bassline.common.disk.file import remove_file
-from bassline.common.disk.paths import create_file
-from bassline.common.disk.swap import not_neighbours, swap_files
+from bassline.common.disk.paths import create_file, read_start
+from bassline.common.disk.swap import not_neighbours, rename_file, swap_files
 from bassline.common.disk.threads import blocking
-from bassline.common.errors import BasslineError
+from bassline.common.errors import BasslineError, UnsupportedError
 from bassline.common.limits import MIB, WINDOW_BYTES
-from bassline.common.wire.frames import Op
+from bassline.common.names import check_volume_name
+from bassline.common.references import Survey
+from bassline.common.wire.frames import Frame, Op
 from bassline.common.wire.login import Terms
+from bassline.common.wire.messages import encode
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.cache.policies import WriteThrough, cache_class
 from bassline.initiator.disks.settings import Settings
+from bassline.initiator.disks.survey import survey_local, survey_pool
 from bassline.initiator.formats.lru import LruCache
 from bassline.initiator.formats.storage import MIN_DECOMPRESSED
 from bassline.initiator.formats.suffixes import Format, format_of
@@ -31,7 +36,7 @@ from bassline.initiator.remote.journal import JournalSpace
 from bassline.initiator.remote.session import Session
 from bassline.initiator.remote.tenure import Tenure
 from bassline.initiator.remote.volume import RemoteVolume
-from bassline.initiator.source import Source, same_pool
+from bassline.initiator.source import RemoteSource, Source, outside_the_pool, same_pool
 
 # Less than this would flush more than it writes.
 _MIN_JOURNAL = 2 * MIB
@@ -166,6 +171,53 @@ class Opener:
             return
         await blocking(f"remove {source}", remove_file, source)
 
+    async def rename(self, source: Source, new: Source) -> None:
+        """Within a folder. Refuses what is in use, and a name that is taken."""
+        if isinstance(source, Path):
+            await blocking(f"rename {source}", rename_file, source, source.with_name(new.name))
+            return
+        try:
+            await self.session(*source.targets).ask(Op.RENAME, name=source.name, other=new.name)
+        except UnsupportedError as error:
+            raise UnsupportedError(f"cannot rename {source}: {error}; upgrade it") from error
+
+    async def peek(self, source: Source, length: int) -> bytes:
+        """Up to so many of the first bytes. It takes a lease only at an older target."""
+        if isinstance(source, Path):
+            return await blocking(f"open {source}", read_start, source, length)
+        connection = await self.session(*source.targets).connect(source.name)
+        if connection.hands_over:
+            request = Frame(Op.PEEK, length=length, payload=encode(name=source.name))
+            return bytes((await connection.call(request)).payload)
+        async with await self.open_uncached(source, read_only=True) as volume:
+            return bytes(await volume.read(0, min(length, volume.size)))
+
+    async def resolve(self, image: RemoteSource, path: str) -> RemoteSource:
+        """The volume that an absolute name in an image leads to on its target."""
+        try:
+            name = (await self.session(*image.targets).ask(Op.RESOLVE, path=path)).get("name", str)
+        except UnsupportedError as error:
+            raise UnsupportedError(
+                f"{image} names {path}, and its target is too old to follow an absolute name; "
+                "upgrade the target"
+            ) from error
+        if name is None:
+            raise outside_the_pool(image, path)
+        return image._replace(name=check_volume_name(name))
+
+    async def survey(
+        self, layers: Sequence[Source], *, near: Sequence[Source], doubtful: bool
+    ) -> Survey:
+        """What rests on the layers: see find_dependants()."""
+        if isinstance(first := layers[0], Path):
+            return await survey_local(_paths(layers), _paths(near))
+        return await survey_pool(
+            self.session(*first.targets),
+            [layer.name for layer in layers],
+            lambda name: self.open_uncached(first._replace(name=name), read_only=True),
+            doubtful=doubtful,
+        )
+
     async def close(self) -> None:
         """Logs out. Close the devices first."""
         self._windows.clear()
@@ -177,3 +229,7 @@ class Opener:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+
+def _paths(sources: Sequence[Source]) -> list[Path]:
+    return [source for source in sources if isinstance(source, Path)]

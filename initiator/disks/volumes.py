@@ -1,5 +1,6 @@
-"""Making, examining, resizing and removing volumes, wherever they are."""
+"""Making, examining, resizing, renaming and removing volumes, wherever they are."""
 
+import logging
 import os
 import stat
 from collections.abc import AsyncIterator
@@ -14,8 +15,26 @@ from bassline.common.sizes import format_size
 from bassline.common.wire.frames import Op
 from bassline.common.wire.messages import Message
 from bassline.initiator.disks.opener import Opener
-from bassline.initiator.formats.suffixes import Format, format_of, require_supported
-from bassline.initiator.source import RemoteSource, Source, with_suffix
+from bassline.initiator.disks.survey import listing
+from bassline.initiator.formats.dependants import require_no_dependants
+from bassline.initiator.formats.suffixes import RESERVED, Format, format_of, require_supported
+from bassline.initiator.source import (
+    RemoteSource,
+    Source,
+    follow,
+    parse_source,
+    spelt_like,
+    with_suffix,
+)
+
+log = logging.getLogger(__name__)
+
+
+class Space(NamedTuple):
+    """That of a pool."""
+
+    size: int
+    free: int
 
 
 class Volume(NamedTuple):
@@ -44,30 +63,84 @@ async def create(opener: Opener, source: Source, size: int, format: Format | Non
     return size + -size % SECTOR
 
 
-async def remove(opener: Opener, source: Source) -> None:
-    """An image's index goes with it."""
-    await opener.remove(source)
-    if format_of(source) == "qcow2":
-        from bassline.initiator.formats.qcow2.index import SUFFIX
-        from bassline.initiator.formats.qcow2.opening import open_index
+async def remove(opener: Opener, source: Source, *, ignore_dependants: bool = False) -> None:
+    """An image's index goes with it, even if an interrupted removal has left only that."""
+    try:
+        if not ignore_dependants:
+            await require_no_dependants(opener, source, "remove")
+        await opener.remove(source)
+    except NotFoundError:
+        await _settle_index(opener, source, None)
+        raise
+    await _settle_index(opener, source, None)
 
-        if (index := await open_index(opener, source)) is not None:
-            await index.file.abandon()
-            with suppress(BasslineError):
-                await opener.remove(with_suffix(source, SUFFIX))
+
+async def rename(
+    opener: Opener, source: Source, name: str, *, ignore_dependants: bool = False
+) -> Source:
+    """Gives the new source. An image's index follows, at the latest when it is run again."""
+    new = _renamed(source, name)
+    try:
+        if not ignore_dependants:
+            await require_no_dependants(opener, source, "rename")
+        await opener.rename(source, new)
+    except NotFoundError:
+        if not await _settle_index(opener, source, new):
+            raise
+    else:
+        await _settle_index(opener, source, new)
+    if (format := format_of(source)) not in ("raw", format_of(new)):
+        log.warning("by its new name %s is no %s image, and needs --format %s", new, format, format)
+    return new
+
+
+def _renamed(source: Source, given: str) -> Source:
+    """`given` is a name alone, or a source in the same folder, where relative names still hold."""
+    name = Path(parse_source(given).name).name if "/" in given else given
+    if name in ("", ".", "..") or "\0" in name:
+        raise InvalidError(f"{given!r} is not a name; give one such as web.qcow2")
+    new = follow(source, name)
+    if "/" in given and given != new.name and spelt_like(source, parse_source(given)) != new:
+        raise InvalidError(
+            f"{source} stays in its folder; give a name alone, or move it with `bassline copy`"
+        )
+    if new == source:
+        raise InvalidError(f"{source} has that name already")
+    if name.endswith(RESERVED):
+        raise InvalidError(f"{name} ends as Bassline's own files do; choose another name")
+    return new
+
+
+async def _settle_index(opener: Opener, old: Source, new: Source | None) -> bool:
+    """Moves the index of an image that has gone to `new`, or removes it. Gives whether it moved."""
+    if format_of(old) != "qcow2":
+        return False
+    from bassline.initiator.formats.qcow2.index import SUFFIX
+    from bassline.initiator.formats.qcow2.opening import open_index
+
+    if (index := await open_index(opener, old)) is None:
+        return False
+    await index.file.abandon()
+    with suppress(BasslineError):
+        if new is not None:
+            await describe(opener, new)
+            await opener.rename(with_suffix(old, SUFFIX), with_suffix(new, SUFFIX))
+            return True
+        await opener.remove(with_suffix(old, SUFFIX))
+    return False
+
+
+async def space(opener: Opener, where: RemoteSource) -> Space:
+    reply = await opener.session(*where.targets).ask(Op.SPACE)
+    return Space(reply.need("size", int), reply.need("free", int))
 
 
 async def list_volumes(opener: Opener, where: RemoteSource) -> AsyncIterator[Volume]:
     """The volumes of a target, or of the folder in its pool that `where` names, by name."""
-    after, more = "", True
-    while more:
-        reply = await opener.session(*where.targets).ask(Op.LIST, after=after)
-        page = [_read_volume(where, Message(entry)) for entry in reply.need("volumes", list)]
-        for volume in page:
-            after = volume.name
-            if not where.name or f"{volume.name}/".startswith(f"{where.name}/"):
-                yield volume
-        more = bool(page) and reply.need("more", bool)
+    async for fields in listing(opener.session(*where.targets)):
+        volume = _read_volume(where, fields)
+        if not where.name or f"{volume.name}/".startswith(f"{where.name}/"):
+            yield volume
 
 
 async def describe(opener: Opener, source: Source) -> Volume:

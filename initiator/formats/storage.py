@@ -1,11 +1,13 @@
 """What a format needs of the place where its files are. Opener provides it."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from bassline.common.device import Device
 from bassline.common.limits import MIB
+from bassline.common.references import Survey
 from bassline.initiator.formats.lru import LruCache
-from bassline.initiator.source import Source
+from bassline.initiator.source import RemoteSource, Source
 
 # Two of the largest clusters.
 MIN_DECOMPRESSED = 4 * MIB
@@ -26,3 +28,11 @@ class Storage(Protocol):
     async def remove(self, source: Source) -> None: ...
 
     async def swap(self, a: Source, b: Source) -> None: ...
+
+    async def peek(self, source: Source, length: int) -> bytes: ...
+
+    async def resolve(self, image: RemoteSource, path: str) -> RemoteSource: ...
+
+    async def survey(
+        self, layers: Sequence[Source], *, near: Sequence[Source], doubtful: bool
+    ) -> Survey: ...

@@ -10,6 +10,8 @@ from bassline.initiator.source import Source
 Format = Literal["raw", "qcow2", "bcow"]
 
 _BY_SUFFIX: dict[str, Format] = {".qcow2": "qcow2", ".bcow": "bcow"}
+# Files with these are Bassline's to replace and remove.
+RESERVED = ".snapshotting", ".merging", ".deleting", ".swapping", ".index", ".index.new"
 
 
 def format_of(source: Source, given: Format | None = None) -> Format:

@@ -135,7 +135,10 @@ class Commands:
 
         self._require_chain()
         order = Order(
-            request.get("base", str), request.get("into", str), bool(request.get("delete", bool))
+            request.get("base", str),
+            request.get("into", str),
+            bool(request.get("delete", bool)),
+            bool(request.get("ignore_dependants", bool)),
         )
 
         async def job(work: Work) -> Mapping[str, object]:

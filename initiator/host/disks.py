@@ -81,6 +81,8 @@ class Disks:
         self.listener, uri = Listener(tls, server), nbd_uri(self._endpoint, tls=tls is not None)
         self.only = disk = ServedDisk(spec, server, uri, self._stacks, self._sockets)
         self._by_name[spec.name] = disk
+        await self._stacks.vet(spec)
+        self._stacks.opener.start_afresh(spec.source)
         await disk.open(force=force, watched=watched)
         disk.begin()
 
@@ -103,6 +105,7 @@ class Disks:
             disk = self._enter(spec)
             try:
                 await disk.listen()  # first, since a mistake here must not unseat anybody
+                await self._stacks.vet(spec)
                 await disk.open(force=force)
                 await state.remember(spec)
             except Exception:

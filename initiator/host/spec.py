@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self, cast, get_args
 
@@ -38,6 +38,8 @@ class DiskSpec:
     format: Format | None = None
     read_only: bool = False
     migratable: bool = False
+    ignore_dependants: bool = field(default=False, compare=False)
+    """It is not remembered, since only a new disk is checked."""
     iops: int | None = None
     bandwidth: int | None = None
     socket: Path | None = None
@@ -66,6 +68,7 @@ class DiskSpec:
             format=cast(Format | None, message.get("format", str)),
             read_only=bool(message.get("read_only", bool)),
             migratable=bool(message.get("migratable", bool)),
+            ignore_dependants=bool(message.get("ignore_dependants", bool)),
             socket=None if socket is None else _absolute(socket),
             owner=message.get("owner", int),
             group=message.get("group", int),
@@ -82,7 +85,7 @@ class DiskSpec:
 
     def fields(self) -> dict[str, object]:
         return {
-            **vars(self),
+            **{key: value for key, value in vars(self).items() if key != "ignore_dependants"},
             "source": str(self.source),
             "socket": self.socket and str(self.socket),
         }

@@ -3,6 +3,7 @@
 From the top: the throttle, which outlasts a handover; migration; and the ring.
 """
 
+import logging
 from pathlib import Path
 
 from bassline.common.device import Device
@@ -11,8 +12,12 @@ from bassline.initiator.disks.migration import open_migratable
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.ring import Rings
 from bassline.initiator.disks.throttle import Throttle
+from bassline.initiator.formats.dependants import DependedOnError, require_no_dependants
+from bassline.initiator.formats.signatures import warn_if_disguised
 from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.remote.tenure import Tenure
+
+log = logging.getLogger(__name__)
 
 
 class _MigratableThrottle(Throttle):
@@ -46,6 +51,21 @@ class Stacks:
         if self._rings is None or spec.read_only:
             return False
         return self._rings.has_unreplayed(spec.source, spec.format)
+
+    async def vet(self, spec: DiskSpec) -> None:
+        """Refuses a disk whose writes would spoil others, and warns of an image taken for raw.
+
+        It is for a disk that someone has just named: not for a handover, nor for one that a daemon
+        remembers. Writes that a killed export has acknowledged are not held back either.
+        """
+        if not (spec.read_only or spec.ignore_dependants):
+            try:
+                await require_no_dependants(self.opener, spec.source, "write to")
+            except DependedOnError as refusal:
+                if not self.has_unreplayed(spec):
+                    raise
+                log.warning("going on only because a killed export has left writes: %s", refusal)
+        await warn_if_disguised(self.opener, spec.source, spec.format)
 
     async def open(self, spec: DiskSpec, *, force: bool) -> Device:
         source, format = spec.source, spec.format

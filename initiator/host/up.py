@@ -37,6 +37,8 @@ async def run_up(
     endpoint: Path | Address | None,
     control: Path | None,
     on_ready: Callable[[Started], None],
+    *,
+    ignore_dependants: bool = False,
 ) -> None:
     if folder.is_file():
         raise InvalidError(f"{folder} is a file; give its folder, with --volume {folder.name}")
@@ -56,7 +58,7 @@ async def run_up(
         await run_export(
             opener,
             Daemon(endpoint=endpoint or sockets / "nbd.sock", control=control, ring=ring),
-            DiskSpec(name=name, source=source),
+            DiskSpec(name=name, source=source, ignore_dependants=ignore_dependants),
             on_ready=lambda bound: on_ready(Started(name, folder / name, bound, control)),
         )
 

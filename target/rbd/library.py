@@ -35,6 +35,8 @@ int rados_ioctx_create(void *cluster, const char *pool, void **io);
 void rados_ioctx_destroy(void *io);
 void rados_ioctx_set_namespace(void *io, const char *name);
 int64_t rados_ioctx_get_id(void *io);
+void *rados_ioctx_get_cluster(void *io);
+void rados_buffer_free(char *buffer);
 void rados_set_pool_full_try(void *io);
 int rados_read(void *io, const char *object, char *into, size_t room, uint64_t offset);
 int rados_write_full(void *io, const char *object, const char *data, size_t length);

@@ -17,7 +17,7 @@ from bassline.target.rbd.library import ceph, checked, ffi, from_c, list_options
 EXCLUSIVE_LOCK = 1 << 2
 _OPTION_FORMAT, _OPTION_FEATURES_SET = 0, 8
 _MAY_RENEW = _EQUAL = 1
-_NO_SNAPSHOT = (1 << 64) - 2
+NO_SNAPSHOT = (1 << 64) - 2
 _SMALL_OBJECT = 32768
 _PROBE = b"bassline_room"
 _MAX_MAPPED_OBJECTS = 256_000_000
@@ -166,14 +166,14 @@ class Pool:
 
     # Images, by name.
 
-    def names(self) -> set[str]:
-        """As `rbd ls`, so with the images that are half removed, but without those of format 1."""
+    def ids(self) -> dict[str, str]:
+        """By name. As `rbd ls`, so with images that are half removed, but none of format 1."""
         count, result = ffi.new("size_t *", 1024), -errno.ERANGE
         while result == -errno.ERANGE:
             specs = ffi.new("image_spec[]", count[0])
             result = ceph().rbd_list2(self.io, specs, count)
         checked(result)
-        found = {text(spec.name) for spec in specs[0 : count[0]] if text(spec.id)}
+        found = {text(spec.name): text(spec.id) for spec in specs[0 : count[0]] if text(spec.id)}
         ceph().rbd_image_spec_list_cleanup(specs, count[0])
         return found
 
@@ -209,7 +209,7 @@ class Pool:
 
     def size(self, image_id: str) -> int:
         """From its header. The answer is the objects' order, in one byte, and then the size."""
-        request, into = _NO_SNAPSHOT.to_bytes(8, "little"), ffi.new("char[9]")
+        request, into = NO_SNAPSHOT.to_bytes(8, "little"), ffi.new("char[9]")
         call = to_c(header_of(image_id)), b"rbd", b"get_size"
         checked(ceph().rados_exec(self.io, *call, request, len(request), into, len(into)))
         return int.from_bytes(ffi.buffer(into)[1:], "little")

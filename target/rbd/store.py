@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import secrets
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from posixpath import dirname
 
@@ -17,6 +17,7 @@ from bassline.common.errors import (
     LinkError,
     NotFoundError,
 )
+from bassline.common.references import Survey
 from bassline.common.segments import Buffer
 from bassline.target.rbd import records, swaps
 from bassline.target.rbd.board import RbdBoard
@@ -30,8 +31,10 @@ from bassline.target.rbd.locking import Hold, describe
 from bassline.target.rbd.names import image_of, volume_of
 from bassline.target.rbd.pool import lock_of
 from bassline.target.rbd.reservations import reserved
+from bassline.target.rbd.space import space_of
+from bassline.target.rbd.survey import Surveyor
 from bassline.target.rbd.volume import RbdVolume
-from bassline.target.store import Epoch, OpenRequest, Store, StoredVolume, VolumeInfo
+from bassline.target.store import Epoch, OpenRequest, Space, Store, StoredVolume, VolumeInfo
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +50,7 @@ class RbdStore(Store):
         ceph()
         self._cluster = Cluster(config)
         self.board = RbdBoard(self._cluster)
+        self._surveyor = Surveyor(self.peek)
 
     async def start(self) -> None:
         await self._cluster.join()
@@ -74,7 +78,7 @@ class RbdStore(Store):
         client = await self._cluster.client()
         await swaps.settle(client)
         found: list[VolumeInfo] = []
-        images = await client.call("list the pool", client.pool.names)
+        images = await client.call("list the pool", client.pool.ids)
         await run_all(map(examine, images), _EXAMINED_AT_ONCE)
         return sorted(found, key=lambda volume: volume.name)
 
@@ -95,6 +99,14 @@ class RbdStore(Store):
         image = await Image.open(client, await _find(client, name), name, watched=False)
         async with ImageDevice(image, image.close, read_only=True) as device:
             return await device.read(0, min(length, device.size))
+
+    async def survey(self, layers: Sequence[str]) -> Survey:
+        await swaps.settle(client := await self._cluster.client())
+        return await self._surveyor.survey(client, layers)
+
+    async def space(self) -> Space:
+        client = await self._cluster.client()
+        return await client.call("measure the pool", space_of, client.pool)
 
     async def create(self, name: str, size: int) -> None:
         client = await self._cluster.client()
@@ -120,6 +132,12 @@ class RbdStore(Store):
         holds = [Hold(client, await _find(client, n), OpenRequest(n, True, b"")) for n in (a, b)]
         async with reserved(client, a, b, b + SPARE_SUFFIX):
             await swaps.exchange(client, *holds)
+
+    async def rename(self, name: str, new_name: str) -> None:
+        client = await self._cluster.client()
+        hold = Hold(client, await _find(client, name), OpenRequest(name, True, b""))
+        async with reserved(client, name, new_name, new_name + SPARE_SUFFIX):
+            await swaps.rename(client, hold, new_name)
 
     async def open(self, name: str, *, writable: bool) -> StoredVolume:
         request = OpenRequest(name, writable, secrets.token_bytes(16))

@@ -11,7 +11,7 @@ Invariants:
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from bassline.common.disk.swap import SPARE_SUFFIX
@@ -28,20 +28,41 @@ LOCK = Lock("bassline_swap", "swap")
 async def exchange(client: Client, first: Hold, second: Hold) -> None:
     """Takes the two holds, and releases them."""
     names = [image_of(hold.request.name) for hold in (first, second)]
-    intent = Intent(names[0], names[1], names[1] + SPARE_SUFFIX, client.name)
-    pool, attempt = client.pool, f"swap {intent.first} and {intent.second}"
+    await _carry_out(client, f"swap {names[0]} and {names[1]}", names, [first, second], _exchange)
+
+
+async def rename(client: Client, hold: Hold, new_name: str) -> None:
+    """As a swap with a name that is free, so that one that is cut short is settled alike."""
+
+    def move(pool: Pool, intent: Intent) -> None:
+        if pool.find(intent.second) is not None:
+            raise ExistsError(f"{new_name} already exists; choose another name")
+        pool.rename(intent.first, intent.second)
+
+    names = [image_of(hold.request.name), image_of(new_name)]
+    await _carry_out(client, f"rename {hold.request.name}", names, [hold], move)
+
+
+async def _carry_out(
+    client: Client,
+    attempt: str,
+    names: list[str],
+    holds: list[Hold],
+    renames: Callable[[Pool, Intent], None],
+) -> None:
+    pool, intent = client.pool, Intent(names[0], names[1], names[1] + SPARE_SUFFIX, client.name)
     async with _alone(client), AsyncExitStack() as afterwards:
         await _finish(client)
         if await client.call(attempt, pool.find, intent.spare) is not None:
             raise ExistsError(f"a swap needs the name {intent.spare}; rename or remove that image")
         afterwards.push_async_callback(_finish, client)
         await client.call(attempt, pool.write, LOCK.object, intent.encode())
-        for hold, name in zip((first, second), names, strict=True):
+        for hold, name in zip(holds, names, strict=False):
             afterwards.push_async_callback(hold.release)
             await hold.take()
             if await client.call(attempt, pool.find, name) != hold.image_id:
                 raise BusyError(f"{hold.request.name} has just been replaced; try again")
-        await client.call(attempt, _exchange, pool, intent)
+        await client.call(attempt, renames, pool, intent)
 
 
 async def settle(client: Client, image: str | None = None) -> None:

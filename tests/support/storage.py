@@ -11,10 +11,12 @@ Creating, removing and swapping are atomic and durable, and each counts as a cha
 """
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 from bassline.common.errors import BusyError, ExistsError, NotFoundError
 from bassline.common.limits import KIB
+from bassline.common.references import Survey, dependants_among, locate_by_name, references_in
 from bassline.initiator.cache.device import CachedDevice
 from bassline.initiator.cache.memory import CacheMemory
 from bassline.initiator.formats.lru import LruCache
@@ -91,6 +93,16 @@ class PowerLossStorage:
             self._require_unused(disk)
             self.disks[name], disk.name = disk, name
         self.power.count_change()
+
+    async def peek(self, source, length):
+        return bytes(self._find(source).content[:length])
+
+    async def survey(self, layers, *, near, doubtful):
+        files = self.contents().items()
+        named = [each for name, data in files for each in references_in(data, name, len(data))]
+        locate = partial(locate_by_name, self.disks)
+        found = dependants_among(named, [layer.name for layer in layers], locate)
+        return Survey([each._replace(name=str(Path.cwd() / each.name)) for each in found], [])
 
     def _add(self, name, content):
         self.disks[name] = disk = Disk(content, self.power, name=name)

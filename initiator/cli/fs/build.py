@@ -7,7 +7,14 @@ import click
 from bassline.common.commandline import PATH
 from bassline.common.daemon import tune_process
 from bassline.common.sizes import format_size
-from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
+from bassline.initiator.cli.options import (
+    SOURCE,
+    dependants_option,
+    json_option,
+    run,
+    target_options,
+    with_settings,
+)
 from bassline.initiator.cli.output import progress_bar, report
 from bassline.initiator.containers.image.layout import COMPRESSIONS
 from bassline.initiator.disks.settings import Settings
@@ -27,6 +34,7 @@ from bassline.initiator.source import Source
     help="zstd is smaller, and lz4 is quicker to read.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace IMAGE, if it exists.")
+@dependants_option
 @json_option
 @target_options
 @with_settings(cache="none")
@@ -37,6 +45,7 @@ def build(
     platform: str | None,
     compression: str,
     overwrite: bool,
+    ignore_dependants: bool,
     as_json: bool,
     settings: Settings,
 ) -> None:
@@ -64,6 +73,7 @@ def build(
                 platform=platform,
                 compression=compression,
                 overwrite=overwrite,
+                ignore_dependants=ignore_dependants,
                 progress=progress,
             ),
         )

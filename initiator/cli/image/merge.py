@@ -1,5 +1,6 @@
 """bassline image merge"""
 
+import shlex
 from pathlib import Path
 
 import click
@@ -10,6 +11,7 @@ from bassline.initiator.cli.image.reshape import reshape
 from bassline.initiator.cli.options import (
     SOURCE,
     check_disk_option,
+    dependants_option,
     disk_option,
     json_option,
     target_options,
@@ -28,7 +30,8 @@ from bassline.initiator.source import Source
 @disk_option
 @click.option("--base", metavar="LAYER", help="Keep this layer and those below.  [default: none]")
 @click.option("--into", metavar="LAYER", help="The layer that gets the data.  [default: the top]")
-@click.option("--delete", is_flag=True, help="Delete the merged layers. No image may need them.")
+@click.option("--delete", is_flag=True, help="Delete the merged layers that no image needs.")
+@dependants_option
 @json_option
 @target_options
 @with_settings()
@@ -39,6 +42,7 @@ def merge(
     base: str | None,
     into: str | None,
     delete: bool,
+    ignore_dependants: bool,
     as_json: bool,
     settings: Settings,
 ) -> None:
@@ -52,7 +56,9 @@ def merge(
       bassline image merge --control /run/web.control --base jan.qcow2 --into jun.qcow2 --delete
     """
     check_disk_option(disk, control)
-    order = merging.Order(base, into, delete)
+    if ignore_dependants and not delete:
+        raise click.UsageError("--ignore-dependants goes with --delete")
+    order = merging.Order(base, into, delete, ignore_dependants)
     with progress_bar("merging") as progress:
         if control is not None and source is None:
             reply = ask_export(control, "merge", progress=progress, disk=disk, **order._asdict())
@@ -74,7 +80,10 @@ def merge(
         _describe(merged)
     if merged.kept:
         name, why = merged.kept.popitem()
-        raise BasslineError(f"the merge is done, but {name} could not be deleted: {why}")
+        raise BasslineError(
+            f"the merge is done, but {name} could not be deleted: {why}; "
+            f"once nothing needs it, use `bassline volume remove {shlex.quote(name)}`"
+        )
 
 
 def _describe(merged: merging.Merged) -> None:

@@ -16,6 +16,7 @@ from bassline.common.device import Device
 from bassline.common.errors import BusyError, DeniedError, UnsupportedError
 from bassline.common.limits import MIB
 from bassline.common.sizes import format_size
+from bassline.initiator.formats.dependants import require_no_dependants
 from bassline.initiator.formats.overlay.blocks import ZEROS, Blocks, Run
 from bassline.initiator.formats.overlay.identity import Identity
 from bassline.initiator.formats.overlay.layout import (
@@ -43,7 +44,11 @@ _STEP, _RUNS_PER_STEP = 16 * MIB, 4096
 
 
 async def commit_overlay(
-    storage: Storage, source: Source, progress: Progress = lambda done, total: None
+    storage: Storage,
+    source: Source,
+    progress: Progress = lambda done, total: None,
+    *,
+    ignore_dependants: bool = False,
 ) -> Source:
     """Leaves the overlay empty. Gives the lower layer."""
     async with await storage.open_uncached(source, read_only=False) as upper:
@@ -51,6 +56,8 @@ async def commit_overlay(
             header = await read_header(upper)
             own = await identify(upper, lower, replace(header, committing=True))
         below, format = locate(source, origin := header.origin)
+        if not (ignore_dependants or header.committing):  # or else the harm is done
+            await require_no_dependants(storage, below, "overwrite", besides=[source])
         await change_header(upper, origin=origin._replace(identity=own.encode()), committing=True)
         try:
             lower = await open_lower(storage, below, format, (source,), read_only=False)

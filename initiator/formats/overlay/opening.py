@@ -32,8 +32,8 @@ from bassline.initiator.formats.overlay.layout import (
     read_header,
 )
 from bassline.initiator.formats.overlay.recovery import recover
-from bassline.initiator.formats.qcow2 import header as qcow2
 from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.signatures import require_format
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.formats.suffixes import Format, format_of
 from bassline.initiator.source import (
@@ -47,7 +47,6 @@ from bassline.initiator.source import (
 )
 
 _FORMATS: dict[str, Format] = {format: format for format in get_args(Format)}
-_MAGICS = {"qcow2": qcow2.MAGIC, "bcow": layout.MAGIC}
 
 
 async def open_overlay(
@@ -213,13 +212,7 @@ async def _open_chosen(
     """A lower layer that a person has named."""
     lower = await open_lower(storage, below, format_of(below, format), (source,))
     async with _abandoned_on_failure(lower):
-        if format is None and format_of(below) == "raw":
-            start = bytes(await lower.read(0, min(lower.size, layout.SECTOR)))
-            for guess, magic in _MAGICS.items():
-                if start.startswith(magic):
-                    raise InvalidError(
-                        f"{below} is named as raw but looks like {guess}; add --lower-format"
-                    )
+        await require_format(storage, below, format, "--lower-format")
     return lower
 
 

@@ -2,12 +2,13 @@
 
 import logging
 
-from bassline.common.errors import BasslineError, InvalidError
+from bassline.common.errors import BasslineError
 from bassline.initiator.formats.qcow2.create import Layout, create_image
-from bassline.initiator.formats.qcow2.header import MAGIC, Link
-from bassline.initiator.formats.qcow2.image import Caches, Image
+from bassline.initiator.formats.qcow2.header import Link
+from bassline.initiator.formats.qcow2.image import Caches
 from bassline.initiator.formats.qcow2.indexing import MIN_DEPTH, write_index
 from bassline.initiator.formats.qcow2.opening import close_backing, open_backing
+from bassline.initiator.formats.signatures import require_format
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.formats.suffixes import Format, format_of, require_supported
 from bassline.initiator.source import Source, name_from
@@ -28,12 +29,7 @@ async def derive_image(
     require_supported(below, format)
     # Without the dot, QEMU takes what is before a colon for a protocol.
     link = Link(f"./{name}" if ":" in name.partition("/")[0] else name, format_of(below, format))
-    async with await storage.open_uncached(below, read_only=True) as file:
-        unsure = format is None and link.format == "raw"
-        if unsure and await Image(file.name, file).read(0, len(MAGIC)) == MAGIC:
-            raise InvalidError(
-                f"{below} is named as raw but looks like qcow2; add --backing-format"
-            )
+    await require_format(storage, below, format, "--backing-format")
     backing = await open_backing(storage, source, link, Caches(), [])
     try:
         size = backing.size if size is None else size

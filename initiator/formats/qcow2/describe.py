@@ -62,7 +62,7 @@ async def describe_chain(storage: Storage, top: Source) -> Description:
     seen = {top}
     try:
         while (header := layers[-1].header) is not None and header.backing is not None:
-            source = locate(above := layers[-1].source, header.backing)
+            source = await locate(storage, above := layers[-1].source, header.backing)
             if source in seen:
                 raise InvalidError(f"{above} leads back to {source}; see `qemu-img rebase -u`")
             if len(layers) == QCOW2_MAX_LAYERS:

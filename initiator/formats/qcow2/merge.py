@@ -18,7 +18,7 @@ from typing import NamedTuple
 from bassline.common.device import Device
 from bassline.common.errors import BasslineError, InvalidError, NotFoundError, UnsupportedError
 from bassline.initiator.formats.lastseen import LastSeen, meddled_with
-from bassline.initiator.formats.qcow2 import reshaping
+from bassline.initiator.formats.qcow2 import deleting, reshaping
 from bassline.initiator.formats.qcow2.ancestor import Member
 from bassline.initiator.formats.qcow2.backing import Backing
 from bassline.initiator.formats.qcow2.chain import Chain
@@ -27,7 +27,6 @@ from bassline.initiator.formats.qcow2.create import Layout, create_image
 from bassline.initiator.formats.qcow2.file import ImageFile
 from bassline.initiator.formats.qcow2.header import Header, Link
 from bassline.initiator.formats.qcow2.image import Caches, Image
-from bassline.initiator.formats.qcow2.index import SUFFIX
 from bassline.initiator.formats.qcow2.stack import Stack, relink
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.formats.work import Progress
@@ -51,6 +50,8 @@ class Order(NamedTuple):
     base: str | None = None
     into: str | None = None
     delete: bool = False
+    ignore_dependants: bool = False
+    """Whether to delete even the layers that other images rest on."""
 
 
 class Merged(NamedTuple):
@@ -71,19 +72,25 @@ async def merge(
     progress: Progress = lambda done, total: None,
 ) -> Merged:
     """`patience` is how many seconds a lost target may take to return."""
-    base, into, delete = order
+    base, into, delete, spare = order.base, order.into, order.delete, not order.ignore_dependants
     reshaping.require_writable(chain)
     members = reshaping.members_of(chain)
     sources = [*(member.source for member in members), chain.source]
-    floor = 0 if base is None else _number_of(base, sources)
-    ceiling = len(sources) if into is None else _number_of(into, sources)
+    absolute = {each.link.name: str(each.source) for each in members if each.link.name[0] == "/"}
+    floor = 0 if base is None else _number_of(absolute.get(base, base), sources)
+    ceiling = len(sources) if into is None else _number_of(absolute.get(into, into), sources)
     if floor >= ceiling:
         raise InvalidError(f"{base} is not below {into or chain.name}; see `bassline image info`")
     survivor, going = sources[ceiling - 1], sources[floor : ceiling - 1]
+    earlier = now = deleting.Outcome([], {})
+    if delete:
+        earlier = await deleting.finish_earlier(chain, spare_shared=spare)
     if going:
         header = await _check_range(chain, floor, ceiling)
         link = _link_to(members[floor - 1], going[0], survivor) if floor else None
         header.linked_to(link)  # a name that does not fit is refused before the work
+        if delete:
+            await deleting.announce(chain, members[floor : ceiling - 1])
         if ceiling == len(sources):
             await copy_up(chain, floor, progress)
             await _relink_top(chain, floor, link)
@@ -92,10 +99,11 @@ async def merge(
             await _replace_layer(chain, floor, ceiling, link, seen, patience)
     if ceiling < len(sources):  # by now it is the layer as it was, perhaps since an earlier try
         await reshaping.discard(chain.storage, with_suffix(survivor, DRAFT_SUFFIX))
-    kept = await _delete(chain.storage, going) if delete else {}
+    if delete and going:
+        now = await deleting.delete(chain, going, spare_shared=spare)
     await reshaping.renew_index(chain, lambda done, total: progress(total, total))
-    unneeded = [str(source) for source in going]
-    deleted = [name for name in unneeded if delete and name not in kept]
+    unneeded = [*earlier.kept, *earlier.deleted, *map(str, going)]
+    deleted, kept = earlier.deleted + now.deleted, earlier.kept | now.kept
     return Merged(str(survivor), unneeded, deleted, kept, chain.stack.view.depth)
 
 
@@ -252,16 +260,3 @@ async def _replace_layer(
     await reshaping.retire(old, view.backing)
     if not swapped:
         raise refusal or meddled_with(chain)
-
-
-async def _delete(storage: Storage, layers: list[Source]) -> dict[str, str]:
-    """From the highest down, and no further than one that must stay: that one needs the rest."""
-    for count, source in reversed(list(enumerate(layers))):
-        try:
-            await storage.remove(source)
-        except BasslineError as error:
-            needed = dict.fromkeys(map(str, layers[:count]), f"{source} needs it")
-            return needed | {str(source): str(error)}
-        with suppress(BasslineError):
-            await storage.remove(with_suffix(source, SUFFIX))
-    return {}

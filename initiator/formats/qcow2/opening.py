@@ -5,6 +5,7 @@ once; and if their stamps are the listed ones, their headers need not be read at
 """
 
 import logging
+import shlex
 from contextlib import suppress
 
 from bassline.common.device import Device
@@ -20,25 +21,16 @@ from bassline.common.limits import QCOW2_MAX_LAYERS
 from bassline.initiator.formats.qcow2.ancestor import Facts, Member
 from bassline.initiator.formats.qcow2.backing import Backing
 from bassline.initiator.formats.qcow2.bundle import Bundle
-from bassline.initiator.formats.qcow2.header import MAGIC, SECTOR, Link
+from bassline.initiator.formats.qcow2.header import SECTOR, Link
 from bassline.initiator.formats.qcow2.image import Caches, Image
 from bassline.initiator.formats.qcow2.index import SUFFIX, Index
+from bassline.initiator.formats.signatures import looks_like
 from bassline.initiator.formats.storage import Storage
-from bassline.initiator.source import Source, follow, with_suffix
+from bassline.initiator.source import RemoteSource, Source, follow, with_suffix
 
 log = logging.getLogger(__name__)
 
 _OPENED_AT_ONCE = 64
-# How the files begin that QEMU would not take for raw.
-_SIGNATURES: dict[str, bytes | tuple[bytes, ...]] = {
-    "qcow2": MAGIC,
-    "qed": b"QED\0",
-    "vmdk": (b"KDMV", b"# Disk DescriptorFile"),
-    "vhdx": b"vhdxfile",
-    "vpc": b"conectix",
-    "vdi": b"<<< ",
-    "luks": b"LUKS\xba\xbe",
-}
 
 
 async def open_index(storage: Storage, top: Source) -> Index | None:
@@ -79,11 +71,14 @@ async def _close_all(files: list[Device]) -> None:
     await run_all((file.abandon() for file in files), _OPENED_AT_ONCE)
 
 
-def locate(above: Source, link: Link) -> Source:
+async def locate(storage: Storage, above: Source, link: Link) -> Source:
+    """What a backing name stands for. Only the target knows where an absolute one leads."""
     if ":" in link.name.partition("/")[0]:  # to QEMU, a protocol
         raise UnsupportedError(
             f"{above} is backed by {link.name}, which is not a file; see `qemu-img rebase`"
         )
+    if isinstance(above, RemoteSource) and link.name.startswith("/"):
+        return await storage.resolve(above, link.name)
     return follow(above, link.name)
 
 
@@ -107,7 +102,7 @@ class _Search:
             hint = self._hint
             if hint is not None and hint.layers[-1].link == link and await self._adopt(hint, above):
                 return
-            source = locate(above, link)
+            source = await locate(self._storage, above, link)
             self._admit(source)
             try:
                 file = await self._open(source)
@@ -131,7 +126,7 @@ class _Search:
         listed, sources = index.layers[::-1], []
         try:
             for layer in listed:
-                sources.append(above := locate(above, layer.link))
+                sources.append(above := await locate(self._storage, above, layer.link))
             missing = dict.fromkeys(source for source in sources if source not in self._files)
             await run_all(map(self._open, missing), _OPENED_AT_ONCE)
         except LinkError:
@@ -181,11 +176,9 @@ async def examine_layer(file: Device, link: Link, above: Source) -> Facts:
     if format != "raw":
         raise UnsupportedError(f"{above} is backed by a {format} image; convert that with qemu-img")
     # QEMU would guess from the content, which a guest may have written.
-    start = b"" if link.format else bytes(await image.read(0, SECTOR))
-    for guess, signature in _SIGNATURES.items():
-        if start.startswith(signature):
-            raise InvalidError(
-                f"{above} does not say what format {link.name} has, and it looks like {guess}; "
-                "say which with `qemu-img rebase -u -F`"
-            )
+    if not link.format and (guess := looks_like(bytes(await image.read(0, SECTOR)))):
+        raise InvalidError(
+            f"{above} does not say what format {link.name} has, and it looks like {guess}; "
+            f"say which with `qemu-img rebase -u -b {shlex.quote(link.name)} -F FORMAT IMAGE`"
+        )
     return Facts(file.size, None, None)

@@ -27,12 +27,11 @@ from bassline.initiator.formats.qcow2.header import Header, Link
 from bassline.initiator.formats.qcow2.image import Image
 from bassline.initiator.formats.qcow2.stack import Stack
 from bassline.initiator.formats.storage import Storage
+from bassline.initiator.formats.suffixes import RESERVED
 from bassline.initiator.formats.work import Progress
 from bassline.initiator.source import Source, follow, parse_source, spelt_like, with_suffix
 
 DRAFT_SUFFIX = ".snapshotting"
-# Files with these are Bassline's to replace and remove.
-_RESERVED = DRAFT_SUFFIX, ".merging", ".swapping", ".index", ".index.new"
 
 
 class Taken(NamedTuple):
@@ -73,7 +72,7 @@ def _file_name(top: Source, given: str) -> str:
     name = Path(parse_source(given).name).name
     if name in ("", "..") or ("/" in given and not _same(parse_source(given), follow(top, name))):
         raise InvalidError(f"a snapshot stays in the folder of {top}; give a file name alone")
-    if name.endswith(_RESERVED):
+    if name.endswith(RESERVED):
         raise InvalidError(f"{name} ends as Bassline's own files do; end it with .qcow2")
     return name
 

@@ -93,8 +93,8 @@ def test_a_broken_chain_is_shown_as_far_as_it_goes(tmp_path, harm, words):
     assert words in done.stderr
 
 
-def test_an_absolute_backing_name_on_a_target_is_refused_with_its_cure(lab):
-    base = qemu.create(lab.pool / "base.qcow2", MIB)
+def test_an_absolute_backing_name_outside_the_pool_is_refused_with_its_cure(lab):
+    base = qemu.create(lab.dir / "base.qcow2", MIB)
     qemu.create(lab.pool / "top.qcow2", backing=base)
     assert "qemu-img rebase -u" in refused(
         "bassline", "image", "index", lab.target().uri("top.qcow2")

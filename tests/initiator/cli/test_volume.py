@@ -1,6 +1,8 @@
 import json
 
+from tests.support.lab import free_port
 from tests.support.libnbd import Client
+from tests.support.metrics import scrape, value
 from tests.support.programs import refused, run
 
 
@@ -58,3 +60,11 @@ def test_a_volume_in_use_shows_its_holder_and_grows_only_through_its_export(lab)
             later.flush()
     assert (lab.pool / "v").read_bytes() == b"dirty" + model[5:] + bytes(4095) + b"!"
     assert "only grow" in refused("bassline", "volume", "resize", "--control", export.control, "1k")
+
+
+def test_the_list_and_the_metrics_show_the_room_in_the_pool(lab):
+    (pool := lab.small_disk(8 << 20)).joinpath("v").write_bytes(bytes(2 << 20))
+    target = lab.target("--metrics", f"127.0.0.1:{(port := free_port())}", pool=pool)
+    assert run("bassline", "volume", "list", target.uri()).endswith("6 MiB free, of 8 MiB\n")
+    assert volume("list", target.uri(), "--space") == {"size": 8 << 20, "free": 6 << 20}
+    assert value(scrape(port), "bassline_target_pool_free_bytes") == 6 << 20

@@ -8,7 +8,7 @@ from bassline.common.errors import BusyError, InvalidError, NotFoundError, Unsup
 from bassline.common.limits import KIB
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
-from bassline.initiator.formats.qcow2 import copyup, file
+from bassline.initiator.formats.qcow2 import copyup, deleting, file
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.merge import Order, merge
 from bassline.initiator.formats.work import StoppedError, Work
@@ -189,3 +189,47 @@ async def test_internal_snapshots_and_wrong_ranges_are_refused(tmp_path, holder)
         with pytest.raises(error):
             await merged_on_disk(top, order)
     assert top.read_bytes() == before
+
+
+@pytest.mark.parametrize("ignoring", [False, True])
+async def test_layers_that_a_closed_image_rests_on_are_spared(tmp_path, ignoring):
+    names = mixed_chain(tmp_path, 0)
+    clone = qemu.create(tmp_path / "clone.qcow2", "1M", "2.qcow2")
+    result = await merged_on_disk(tmp_path / TOP, Order(delete=True, ignore_dependants=ignoring))
+    spared = [] if ignoring else names[:3]
+    assert [Path(name).name for name in result.kept] == spared
+    assert {path.name for path in tmp_path.iterdir()} == {*spared, clone.name, TOP.name}
+    assert ignoring or result.kept[str(tmp_path / "2.qcow2")] == f"{clone} rests on it"
+
+
+async def killed_after_its_merge(tmp_path, monkeypatch, order):
+    async def killed(*_, **__):
+        raise StoppedError
+
+    mixed_chain(tmp_path, 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(deleting, "delete", killed)
+        with pytest.raises(StoppedError):
+            await merged_on_disk(tmp_path / TOP, order)
+
+
+@pytest.mark.parametrize("into", [TOP.name, "3.qcow2"])
+async def test_a_rerun_deletes_what_a_killed_merge_had_left(tmp_path, monkeypatch, into):
+    await killed_after_its_merge(tmp_path, monkeypatch, order := Order("base.img", into, True))
+    assert (await merged_on_disk(tmp_path / TOP, order)).deleted
+    left = {path.name.removesuffix(".index") for path in tmp_path.iterdir()}
+    assert left == {"base.img", into, TOP.name}
+
+
+async def test_a_rerun_spares_a_layer_that_has_changed_since(tmp_path, monkeypatch):
+    await killed_after_its_merge(tmp_path, monkeypatch, order := Order("base.img", delete=True))
+    qemu.io(tmp_path / "2.qcow2", "write 0 512")
+    result = await merged_on_disk(tmp_path / TOP, order)
+    assert [Path(name).name for name in result.kept] == ["1.qcow2", "2.qcow2"]
+    assert result.deleted == [str(tmp_path / "3.qcow2")]
+
+
+def test_a_list_of_version_1_is_read_unless_it_is_cut_short():
+    sample = Path(__file__).with_name("deleting-v1.bin").read_bytes()
+    assert deleting.decode(sample) == [("../jan.qcow2", "1f-30000-5-5"), ("feb.qcow2", None)]
+    assert deleting.decode(sample[:-1]) == []
