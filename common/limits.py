@@ -140,6 +140,8 @@ QCOW2_MAX_LAYERS = 4000
 QCOW2_MAX_L1 = 32 * MIB
 QCOW2_MAX_REFCOUNT_TABLE = 8 * MIB
 QCOW2_MAX_SNAPSHOTS = 65536
+QCOW2_MAX_BITMAP = 512 * MIB
+QCOW2_MAX_BITMAP_DIRECTORY = 65535 * KIB
 # What a check reads to find the L2 tables of snapshots, and the clusters of bitmaps: enough for
 # 16,000 snapshots of 1 TiB. They could all overlap, so the file's size is no bound.
 QCOW2_MAX_SIDE_TABLES = 256 * MIB

@@ -19,6 +19,7 @@ INTERFACES = (
     "initiator/batch/batch.h",
     "initiator/cache/pages.h",
     "initiator/containers/image/hash.h",
+    "initiator/formats/qcow2/census.h",
     "initiator/formats/qcow2/chain.h",
     "initiator/remote/group.h",
     "target/multiread.h",

@@ -1,27 +1,59 @@
 """Comparing an image's refcounts with the references that it has, as `qemu-img check` does."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import re
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
 from heapq import merge
-from itertools import groupby
-from typing import NamedTuple
+from itertools import groupby, islice
 
+from bassline.common.kernels import ffi, lib
 from bassline.initiator.formats.qcow2 import header as headers
-from bassline.initiator.formats.qcow2.check_census import Census, Role, Tally
+from bassline.initiator.formats.qcow2.check_census import DESCRIBED, Census, Tally
 from bassline.initiator.formats.qcow2.file import ImageFile
 
 
-class Window(NamedTuple):
-    """Consecutive clusters of one refcount block. Counts of zero are left out."""
+class Window:
+    """Consecutive clusters of one refcount block, as census.c has compared them.
 
-    clusters: range
-    stored: dict[int, int]
-    wanted: dict[int, int]
-    claims: list[tuple[int, bool]]
-    """For each active entry, its cluster, and whether it says that the refcount is 1."""
-    crowded: list[int]
-    """Clusters that hold a table and something else."""
+    One object moves from window to window, and keeps its arrays.
+    """
+
+    def __init__(self, census: Census) -> None:
+        self.clusters = range(0)
+        self.counts = bytearray()
+        """What the block should hold for them."""
+        self.stored = ffi.new("uint64_t[]", census.window)
+        self.wanted = ffi.new("uint64_t[]", census.window)
+        self._census, self._faults = census, ffi.new("uint8_t[]", census.window)
+        arrays = {"stored": self.stored, "wanted": self.wanted, "faults": self._faults}
+        self.summary = ffi.new(
+            "struct census_window *", {"refcount_order": census.header.refcount_order, **arrays}
+        )
+
+    def compare(self, clusters: range, counts: bytearray) -> None:
+        assert len(clusters) <= self._census.window
+        self.clusters, self.counts = clusters, counts
+        self.summary.first, self.summary.clusters = clusters.start, len(clusters)
+        references = self._census.references_to(clusters)
+        inputs = ffi.from_buffer("uint64_t[]", references), len(references)
+        compared = lib.census_compare(self.summary, *inputs, ffi.from_buffer(counts), len(counts))
+        assert compared
+
+    def runs_with(self, fault: int) -> Iterator[range]:
+        """Of the clusters that have one of the faults in census.h."""
+        if self.summary.all_faults & fault:
+            faults = ffi.buffer(self._faults, len(self.clusters))[:]
+            marks = faults.translate(bytes(bool(each & fault) for each in range(256)))
+            for run in re.finditer(b"\1+", marks):
+                yield self.clusters[run.start() : run.end()]
+
+    def each_with(self, fault: int) -> Iterator[tuple[int, int, int]]:
+        """Each one's number, its refcount, and what that should be."""
+        for run in self.runs_with(fault):
+            for cluster in run:
+                index = cluster - self.clusters.start
+                yield cluster, self.stored[index], self.wanted[index]
 
 
 @dataclass
@@ -49,39 +81,39 @@ async def examine(file: ImageFile) -> Findings:
 
 
 def _judge(window: Window, found: Findings) -> None:
-    census, stored, wanted = found.census, window.stored, window.wanted
-    for cluster in window.crowded:
+    census, summary = found.census, window.summary
+    for cluster, _, _ in window.each_with(lib.CENSUS_CROWDED):
         census.damage.add(f"cluster {cluster} holds a table and something else")
-    if stored != wanted:
-        found.leaks += sum(count > wanted.get(cluster, 0) for cluster, count in stored.items())
-        for cluster, count in wanted.items():
-            if count >> (1 << census.header.refcount_order):
-                census.damage.add(f"cluster {cluster} has more references than a refcount holds")
-            elif count > (has := stored.get(cluster, 0)):
-                found.unguarded = True
-                found.mismatches.add(f"cluster {cluster} has refcount {has}, and needs {count}")
-        block = window.clusters.start // census.refcounts.per_block
-        if not census.refcounts.has_block(block):
-            found.missing_blocks.add(block)
-    for cluster, sole in window.claims:
-        if sole != ((has := stored.get(cluster, 0)) == 1):
-            flag = "unshared" if sole else "shared"
-            found.mismatches.add(f"cluster {cluster} has refcount {has}, but is flagged as {flag}")
-        if sole != (wanted.get(cluster) == 1):
-            found.wrong_flags[cluster] = not sole
-            found.unguarded |= sole
+    for cluster, _, _ in window.each_with(lib.CENSUS_OVERFLOW):
+        census.damage.add(f"cluster {cluster} has more references than a refcount holds")
+    for cluster, _, wanted in window.each_with(lib.CENSUS_NOT_SOLE | lib.CENSUS_NOT_SHARED):
+        found.wrong_flags[cluster] = wanted == 1
+    found.leaks += summary.leaks
+    found.unguarded |= bool(summary.all_faults & (lib.CENSUS_UNDERCOUNT | lib.CENSUS_NOT_SOLE))
+    found.mismatches.count += summary.mismatches
+    found.mismatches.first += islice(_mismatches(window), DESCRIBED - len(found.mismatches.first))
+    block = window.clusters.start // census.refcounts.per_block
+    if summary.differs and not census.refcounts.has_block(block):
+        found.missing_blocks.add(block)
+
+
+def _mismatches(window: Window) -> Iterator[str]:
+    for cluster, stored, wanted in window.each_with(lib.CENSUS_UNDERCOUNT):
+        yield f"cluster {cluster} has refcount {stored}, and needs {wanted}"
+    for cluster, stored, _ in window.each_with(lib.CENSUS_MISFLAGGED):
+        flag = "shared" if stored == 1 else "unshared"
+        yield f"cluster {cluster} has refcount {stored}, but is flagged as {flag}"
 
 
 async def windows(census: Census, end: int) -> AsyncIterator[Window]:
-    """Those below cluster `end` that have a reference or a refcount, in order."""
+    """Those below cluster `end` that may have a reference or a refcount, in order."""
     refcounts, size = census.refcounts, census.window
     per_block = refcounts.per_block // size
-    length = census.header.cluster_size // per_block
+    length, window = census.header.cluster_size // per_block, Window(census)
 
     def is_stored(number: int) -> bool:
-        index, within = divmod(number, per_block)
-        return refcounts.has_block(index) and not census.is_hole(
-            refcounts.table[index] + within * length, length
+        return refcounts.has_block(number // per_block) and not census.is_hole(
+            refcounts.offset_of(number * size), length
         )
 
     in_blocks = (
@@ -89,25 +121,12 @@ async def windows(census: Census, end: int) -> AsyncIterator[Window]:
         for index, block in enumerate(refcounts.table)
         if block and not census.is_hole(block, census.header.cluster_size)
         for number in range(index * per_block, min((index + 1) * per_block, -(-end // size)))
+        if is_stored(number)
     )
-    for number, _ in groupby(merge(sorted(census.windows), in_blocks)):
-        clusters, stored = range(number * size, min((number + 1) * size, end)), {}
+    for number, _ in groupby(merge(census.windows(), in_blocks)):
+        await asyncio.sleep(0)
+        counts = bytearray(length)
         if is_stored(number):
-            await asyncio.sleep(0)
-            if any(counts := await refcounts.read(clusters)):
-                stored = {c: count for c, count in zip(clusters, counts, strict=True) if count}
-        if stored or number in census.windows:
-            yield _add_up(census, number, clusters, stored)
-
-
-def _add_up(census: Census, number: int, clusters: range, stored: dict[int, int]) -> Window:
-    wanted: dict[int, int] = {}
-    claims, tables = [], {}
-    for cluster, role, weight in census.references(number):
-        wanted[cluster] = wanted.get(cluster, 0) + weight
-        if role is Role.TABLE:
-            tables[cluster] = weight
-        elif role is not Role.PLAIN:
-            claims.append((cluster, role is Role.SOLE))
-    crowded = [cluster for cluster, weight in tables.items() if wanted[cluster] != weight]
-    return Window(clusters, stored, wanted, claims, crowded)
+            counts[:] = await census.file.read(refcounts.offset_of(number * size), length)
+        window.compare(range(number * size, min((number + 1) * size, end)), counts)
+        yield window

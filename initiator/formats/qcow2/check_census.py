@@ -1,8 +1,8 @@
 """Counting the references to each cluster of an image, without trusting any of its tables.
 
 Time and memory follow the tables that the file really holds, not its length or what they claim:
-a reference costs 8 bytes, an L2 table is read once however many snapshots share it, and what lies
-in a hole is not read at all.
+a reference costs 8 bytes, and as much again while they are sorted. An L2 table is read once however
+many snapshots share it, and what lies in a hole is not read at all.
 """
 
 from __future__ import annotations
@@ -10,48 +10,58 @@ from __future__ import annotations
 import asyncio
 import struct
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from enum import IntEnum
+from typing import Any
 
+from bassline.common.disk.threads import blocking
 from bassline.common.errors import UnsupportedError
-from bassline.common.limits import QCOW2_MAX_L1, QCOW2_MAX_SIDE_TABLES
+from bassline.common.kernels import ffi, lib
+from bassline.common.limits import MIB, QCOW2_MAX_L1, QCOW2_MAX_SIDE_TABLES
+from bassline.common.segments import Segments
 from bassline.common.sizes import format_size
+from bassline.initiator.formats.qcow2 import bitmaps
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.entries import (
     COMPRESSED,
     COPIED,
     OFFSET_MASK,
     READS_ZERO,
+    Entry,
     compressed_extent,
     entries_of,
     states,
     words,
 )
 from bassline.initiator.formats.qcow2.file import ImageFile
-from bassline.initiator.formats.qcow2.header import DamagedError
+from bassline.initiator.formats.qcow2.header import MAX_FILE_SIZE, DamagedError
 from bassline.initiator.formats.qcow2.refcounts import Refcounts
 
 # The L1 table's offset and entries; the lengths of the id, the name and the extra data.
 _SNAPSHOT = struct.Struct(">QIHH20xI")
 # The table's offset and entries; the lengths of the name and the extra data.
 _BITMAP = struct.Struct(">QI6xHI")
-# How many there are; the directory's size and offset.
-_BITMAPS = struct.Struct(">I4xQQ")
-_MAX_BITMAPS = 65535
 
-_WINDOW_BITS = 10
-_DESCRIBED = 20
+# As many clusters as the usual refcount block counts.
+_WINDOW = 32768
+# Of L2 tables in one read.
+_BATCH = MIB
+_CLUSTER_SHIFT: int = lib.CENSUS_CLUSTER_SHIFT
+_WEIGHT_SHIFT: int = lib.CENSUS_WEIGHT_SHIFT
+# Sixteen times what all the snapshots of an image could give one table.
+_MAX_WEIGHT = (1 << _CLUSTER_SHIFT - _WEIGHT_SHIFT) - 1
+DESCRIBED = 20
 
 
 class Role(IntEnum):
-    PLAIN = 0
-    TABLE = 1
+    PLAIN = lib.CENSUS_PLAIN
+    TABLE = lib.CENSUS_TABLE
     """Nothing else may be in the cluster."""
-    SOLE = 2
+    SOLE = lib.CENSUS_SOLE
     """From an active entry, whose flag says that the refcount is 1."""
-    SHARED = 3
+    SHARED = lib.CENSUS_SHARED
     """From an active entry, whose flag says that it is not."""
 
 
@@ -64,7 +74,7 @@ class Tally:
 
     def add(self, what: str) -> None:
         self.count += 1
-        if self.count <= _DESCRIBED:
+        if self.count <= DESCRIBED:
             self.first.append(what)
 
 
@@ -79,10 +89,10 @@ class Census:
         """Nothing refers to a cluster from this one on."""
         self.refcounts = Refcounts(file, file.header, array("Q"))
         """With those of its blocks that can be believed."""
-        self.window = min(self.refcounts.per_block, 1 << _WINDOW_BITS)
-        self.windows: dict[int, array[int]] = defaultdict(lambda: array("Q"))
+        self.window = min(self.refcounts.per_block, _WINDOW)
         self.active_tables: set[int] = set()
         """The offsets of the L2 tables that the guest sees."""
+        self._references = array("Q")
         self._tables: Counter[int] = Counter()
         self._starts, self._ends = array("Q"), array("Q")
         self._side_bytes = 0
@@ -100,14 +110,31 @@ class Census:
         extension = dict(header.extensions).get(headers.BITMAPS_EXTENSION)
         if extension is not None and header.autoclear & headers.BITMAPS:
             await self._count_bitmaps(extension)
-        for offset in sorted(self._tables):
-            await self._count_l2(offset, self._tables[offset])
+        await self._count_l2_tables()
+        await blocking(f"check {self.file.name}", self._sort)
 
-    def references(self, window: int) -> Iterator[tuple[int, Role, int]]:
-        """Each one's cluster, role and weight."""
-        first, roles = window * self.window, list(Role)
-        for word in self.windows.get(window, ()):
-            yield first + (word >> 2) % self.window, roles[word & 3], word >> 2 + _WINDOW_BITS
+    def _sort(self) -> None:
+        references, bits = self._references, self.window.bit_length() - 1
+        if not lib.census_sort(
+            ffi.from_buffer("uint64_t[]", references), len(references), bits, self.end
+        ):
+            raise MemoryError
+
+    def windows(self) -> Iterator[int]:
+        """The number of each that has a reference, in order."""
+        at = 0
+        while at < len(self._references):
+            yield (number := (self._references[at] >> _CLUSTER_SHIFT) // self.window)
+            at = self._count_below((number + 1) * self.window)
+
+    def references_to(self, clusters: range) -> memoryview:
+        """Of one window, in the form that census.h gives."""
+        start, stop = (self._count_below(clusters.start + n) for n in (0, self.window))
+        return memoryview(self._references)[start:stop]
+
+    def _count_below(self, edge: int) -> int:
+        """The references to clusters before an edge between windows."""
+        return bisect_left(self._references, edge << _CLUSTER_SHIFT)
 
     def is_hole(self, offset: int, length: int) -> bool:
         at = bisect_right(self._ends, offset)
@@ -127,12 +154,11 @@ class Census:
         if role is Role.TABLE and offset % size:
             self.damage.add(f"{what} is at {offset}, where no cluster starts")
             return False
-        if offset + length - self.file.device.size >= size:
+        if offset + length - self.file.device.size >= size or offset + length > MAX_FILE_SIZE:
             self.damage.add(f"{what} is at {offset}, past the end of the file")
             return False
         for cluster in range(offset // size, -(-(offset + length) // size)):
-            window, within = divmod(cluster, self.window)
-            self.windows[window].append((weight << _WINDOW_BITS | within) << 2 | role)
+            self._references.append(cluster << _CLUSTER_SHIFT | weight << _WEIGHT_SHIFT | role)
             if cluster >= self.end:
                 self.end = cluster + 1
         return True
@@ -166,27 +192,66 @@ class Census:
                     self.active_tables.add(table)
                     self._refer(what, table, size, _claim_of(pointer), weight=0)
 
-    async def _count_l2(self, offset: int, weight: int) -> None:
-        header, active = self.header, offset in self.active_tables
-        size, what = header.cluster_size, f"a cluster of the L2 table at {offset}"
-        if not self._refer("an L2 table", offset, size, Role.TABLE, weight):
+    async def _count_l2_tables(self) -> None:
+        """Many in one read, and past the byte cache, which has no use for them."""
+        size, device = self.header.cluster_size, await self.file.device.origin()
+        alike: dict[tuple[int, bool], list[int]] = defaultdict(list)
+        for offset, weight in sorted(self._tables.items()):
+            if weight > _MAX_WEIGHT:
+                self.damage.add(f"the L2 table at {offset} has {weight} references")
+                weight = _MAX_WEIGHT
+            counted = self._refer("an L2 table", offset, size, Role.TABLE, weight)
+            if counted and not self.is_hole(offset, size):
+                alike[weight, offset in self.active_tables].append(offset)
+        step = max(_BATCH // size, 1)
+        room = ffi.new("uint64_t[]", _BATCH // 8)
+        for (weight, active), offsets in alike.items():
+            for start in range(0, len(offsets), step):
+                await asyncio.sleep(0)
+                tables = offsets[start : start + step]
+                # Only the last of all can be cut short by the end of the file.
+                places = Segments.of((at, min(size, device.size - at)) for at in tables)
+                data = bytes(await device.read_segments(places)).ljust(len(tables) * size, b"\0")
+                self._count_entries(tables, data, weight, active, room)
+
+    def _count_entries(
+        self, tables: list[int], data: bytes, weight: int, active: bool, room: Any
+    ) -> None:
+        """census.c counts those that are plainly valid, with `room` for its references."""
+        header, done = self.header, 0
+        scan = ffi.new("struct census_scan *")
+        scan.cluster_bits, scan.extended = header.cluster_bits, header.extended
+        scan.zero_flag, scan.file_size = header.version > 2, self.file.device.size
+        scan.weight, scan.active = weight, active
+        while done < len(data):
+            done += lib.census_scan(
+                scan, ffi.from_buffer(data) + done, len(data) - done, room, len(room)
+            )
+            self._references.frombytes(ffi.buffer(room, 8 * scan.count))
+            if done < len(data):
+                (entry,) = entries_of(header, words(data[done : done + header.entry_size]))
+                self._count_entry(tables[done >> header.cluster_bits], entry, weight, active)
+                done += header.entry_size
+        self.end = max(self.end, scan.end)
+
+    def _count_entry(self, table: int, entry: Entry, weight: int, active: bool) -> None:
+        header, (descriptor, bitmap) = self.header, entry
+        what = f"a cluster of the L2 table at {table}"
+        if descriptor & COMPRESSED:
+            if descriptor & COPIED or bitmap:
+                self.damage.add(f"{what} is compressed, but has a plain one's flags")
+            self._refer(what, *compressed_extent(header, descriptor), Role.PLAIN, weight)
             return
-        for descriptor, bitmap in entries_of(header, await self.read_words(offset, size)):
-            if descriptor & COMPRESSED:
-                if descriptor & COPIED or bitmap:
-                    self.damage.add(f"{what} is compressed, but has a plain one's flags")
-                self._refer(what, *compressed_extent(header, descriptor), Role.PLAIN, weight)
-            elif descriptor or bitmap:
-                if descriptor & ~(OFFSET_MASK | COPIED | READS_ZERO):
-                    self.damage.add(f"{what} has reserved bits set")
-                try:
-                    host, _, _ = states(header, (descriptor, bitmap), self.file.name)
-                except DamagedError as error:
-                    self.damage.add(f"in the L2 table at {offset}, {error.what}")
-                    continue
-                if host:
-                    role = _claim_of(descriptor) if active else Role.PLAIN
-                    self._refer(what, host, size, role, weight)
+        if descriptor & ~(OFFSET_MASK | COPIED | READS_ZERO):
+            self.damage.add(f"{what} has reserved bits set")
+        try:
+            host, _, _ = states(header, entry, self.file.name)
+        except DamagedError as error:
+            self.damage.add(f"in the L2 table at {table}, {error.what}")
+            return
+        if host:
+            role = _claim_of(descriptor) if active else Role.PLAIN
+            self._refer(what, host, header.cluster_size, role, weight)
 
     async def _count_snapshots(self) -> None:
         start, count = self.header.snapshots_offset, self.header.snapshot_count
@@ -198,9 +263,9 @@ class Census:
                     await self._count_l1(what, offset, entries, active=False)
 
     async def _count_bitmaps(self, extension: bytes) -> None:
-        whole = len(extension) == _BITMAPS.size
-        count, size, start = _BITMAPS.unpack(extension) if whole else (0, 0, 0)
-        if not 0 < count <= _MAX_BITMAPS or start >= self.file.device.size:
+        whole = len(extension) == bitmaps.EXTENSION.size
+        count, size, start = bitmaps.EXTENSION.unpack(extension) if whole else (0, 0, 0)
+        if not 0 < count <= bitmaps.MAX_BITMAPS or start >= self.file.device.size:
             self.damage.add("the header's list of bitmaps is impossible")
             return
         tables, length = await self._read_list(_BITMAP, start, count)
@@ -214,8 +279,8 @@ class Census:
                 table = Counter(await self._table(what, offset, 8 * entries))
                 for entry, times in table.items():
                     if entry > 1:  # 0 and 1 stand for a cluster of those bits
-                        place = entry, self.header.cluster_size
-                        self._refer(f"a cluster of bitmap {number}", *place, Role.TABLE, times)
+                        what, size = f"a cluster of bitmap {number}", self.header.cluster_size
+                        self._refer(what, entry, size, Role.TABLE, min(times, _MAX_WEIGHT))
 
     async def _read_list(
         self, shape: struct.Struct, start: int, count: int

@@ -68,7 +68,7 @@ class Refcounts:
         for part in self._by_block(range(start, start + len(counts))):
             mine = counts[part.start - start : part.stop - start]
             if self._per_byte == 1:
-                offset = self._offset_of(part.start)
+                offset = self.offset_of(part.start)
             else:
                 offset, first, around = await self._read_bytes_around(part)
                 around[part.start - first : part.stop - first] = mine
@@ -92,7 +92,8 @@ class Refcounts:
             stop = min(start - start % self.per_block + self.per_block, clusters.stop)
             yield range(start, start := stop)
 
-    def _offset_of(self, cluster: int) -> int:
+    def offset_of(self, cluster: int) -> int:
+        """Where in the file its count starts."""
         index, within = divmod(cluster, self.per_block)
         assert self.has_block(index)
         return self.table[index] + (within << self._order >> 3)
@@ -104,6 +105,6 @@ class Refcounts:
             part.stop + -part.stop % self._per_byte,
         )
         data = await self._image.read(
-            offset := self._offset_of(first), stop - first << self._order >> 3
+            offset := self.offset_of(first), stop - first << self._order >> 3
         )
         return offset, first, decode(data, self._order)

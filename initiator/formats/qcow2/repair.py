@@ -9,6 +9,7 @@ crash can leave an entry that takes its cluster for shared, which only costs a n
 from typing import NamedTuple
 
 from bassline.common.errors import StorageError
+from bassline.common.kernels import lib
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.check import Findings, examine, windows
 from bassline.initiator.formats.qcow2.check_census import Census
@@ -16,7 +17,6 @@ from bassline.initiator.formats.qcow2.entries import COMPRESSED, COPIED, OFFSET_
 from bassline.initiator.formats.qcow2.file import ImageFile
 from bassline.initiator.formats.qcow2.header import DamagedError
 from bassline.initiator.formats.qcow2.image import Image
-from bassline.initiator.formats.qcow2.refcounts import consecutive
 from bassline.initiator.formats.qcow2.space import Space
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source
@@ -114,10 +114,11 @@ async def _write_counts(census: Census) -> list[range]:
     refcounts, freed = census.refcounts, list[range]()
     await census.file.reach(max(refcounts.table, default=0) + census.header.cluster_size)
     async for window in windows(census, len(refcounts.table) * refcounts.per_block):
-        if window.stored != window.wanted:
-            counts = [window.wanted.get(cluster, 0) for cluster in window.clusters]
-            await refcounts.write(window.clusters.start, counts)
-            freed += consecutive(c for c in window.stored if c not in window.wanted)
+        if window.summary.differs:
+            await census.file.device.write(
+                refcounts.offset_of(window.clusters.start), window.counts
+            )
+            freed += window.runs_with(lib.CENSUS_FREED)
     return freed
 
 
