@@ -14,6 +14,7 @@ from bassline.common.eager import run_all
 from bassline.common.limits import MIB
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.entries import Kind
+from bassline.initiator.formats.qcow2.holes import with_holes
 from bassline.initiator.formats.qcow2.view import View
 from bassline.initiator.formats.qcow2.writer import Writer
 from bassline.initiator.formats.work import Progress
@@ -47,19 +48,11 @@ async def _needed(view: View, floor: int, offset: int, end: int) -> list[tuple[i
     """What shows of the layers that go, except for zeros that would be zeros without them."""
     ancestors = view.backing.ancestors
     covered = ancestors[floor - 1].size if floor else 0
-    ranges = []
-    for run in await view.runs(offset, end):
-        if not floor < run.owner < view.depth:
-            continue
-        stop, layer = run.offset + run.length, ancestors[run.owner - 1]
-        if run.kind is Kind.ZERO:
-            ranges.append((run.offset, min(stop, covered)))
-        elif layer.raw:  # the base, so its holes hide nothing
-            async for extent in layer.member.file.all_extents(run.place, run.length):
-                if not extent.hole:
-                    ranges.append((extent.offset, extent.offset + extent.length))
-        else:
-            ranges.append((run.offset, stop))
+    going, ranges = range(floor + 1, view.depth), []
+    for run in await with_holes(view, await view.runs(offset, end), going):
+        if run.owner in going:
+            stop = run.offset + run.length
+            ranges.append((run.offset, min(stop, covered) if run.kind is Kind.ZERO else stop))
     return ranges
 
 

@@ -10,6 +10,7 @@ from bassline.common.device import Extent
 from bassline.common.eager import detach
 from bassline.common.errors import BasslineError, BusyError, NotFoundError
 from bassline.initiator.formats.qcow2.entries import Kind
+from bassline.initiator.formats.qcow2.holes import with_holes
 from bassline.initiator.formats.qcow2.stack import Stack
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source, follow, parse_source, spelt_like
@@ -51,10 +52,11 @@ def _identity(source: Source) -> Source:
 
 
 async def _above(stack: Stack, floor: int) -> AsyncIterator[Extent]:
-    last = None
-    for step in stack.steps(0, stack.view.file.header.size):
+    last, view = None, stack.view
+    for step in stack.steps(0, view.file.header.size):
         await asyncio.sleep(0)
-        for run in await detach(stack.view.runs(*step)):
+        runs = await detach(view.runs(*step))
+        for run in await detach(with_holes(view, runs, range(floor + 1, view.depth + 1))):
             if run.owner <= floor:
                 continue
             hole = run.kind is Kind.ZERO

@@ -136,6 +136,30 @@ def runs_of(
         offset = stop
 
 
+def one_run(
+    header: Header, table: array[int], offset: int, end: int, owner: int, name: str
+) -> Run | None:
+    """What runs_of() would add up to, if each of a table's entries plainly continues the first.
+
+    That is usual in a preallocated image, and far quicker to see than entry by entry.
+    """
+    width, size = 1 + header.extended, header.cluster_size
+    descriptors, bitmaps = table[::width], table[1::width] if header.extended else array("Q", [0])
+    first, count = descriptors[0], len(descriptors)
+    if first & COMPRESSED or bitmaps.count(bitmaps[0]) < len(bitmaps):
+        return None
+    if not first & OFFSET_MASK:
+        follows = descriptors.count(first) == count
+    else:
+        stop = first + count * size
+        follows = descriptors[-1] == stop - size and (first & OFFSET_MASK) < MAX_FILE_SIZE // 2
+        follows = follows and descriptors.tolist() == list(range(first, stop, size))
+    if not follows or bitmaps[0] not in (0, SUBCLUSTERS, SUBCLUSTERS << 32):
+        return None
+    run = next(runs_of(header, [(first, bitmaps[0])], offset, end, owner, name))
+    return run._replace(length=end - offset)
+
+
 def extend(runs: list[Run], more: Iterable[Run]) -> None:
     """Appends runs, joining each to the one before where it continues it."""
     for run in more:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 from array import array
+from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from bassline.initiator.formats.qcow2.entries import (
     entries_of,
     extend,
     host_offset,
+    one_run,
     pack_words,
     runs_of,
     words,
@@ -78,17 +80,29 @@ class Tables:
             if not self.l1[index] & OFFSET_MASK:
                 extend(runs, [Run(start, stop - start, Kind.BELOW)])
                 continue
-            entries: list[Entry] = []
             cluster, last = start >> header.cluster_bits, stop - 1 >> header.cluster_bits
             while cluster <= last:
                 number, first = divmod(cluster, self._per_slice)
                 count, width = min(self._per_slice - first, last + 1 - cluster), 1 + self._extended
                 table = (await self._slice(number))[first * width : (first + count) * width]
-                stored = enumerate(entries_of(header, table), cluster)
-                entries += (self.pending.get(each, entry) for each, entry in stored)
+                low = max(cluster << header.cluster_bits, start)
+                high = min(cluster + count << header.cluster_bits, stop)
+                extend(
+                    runs, self._runs_in(table, range(cluster, cluster + count), low, high, owner)
+                )
                 cluster += count
-            extend(runs, runs_of(header, entries, start, stop, owner, self._file.name))
         return runs
+
+    def _runs_in(
+        self, table: array[int], clusters: range, offset: int, end: int, owner: int
+    ) -> Iterable[Run]:
+        """`table` has the stored entries of `clusters`, which pending ones overrule."""
+        header, where = self._file.header, (offset, end, owner, self._file.name)
+        many = len(clusters) > 1 and not (self.pending and any(map(self.pending.get, clusters)))
+        if many and (run := one_run(header, table, *where)):
+            return [run]
+        stored = zip(clusters, entries_of(header, table), strict=True)
+        return runs_of(header, (self.pending.get(each, entry) for each, entry in stored), *where)
 
     async def _slice(self, number: int) -> array[int]:
         return await self._cache.load(

@@ -27,6 +27,7 @@ from bassline.initiator.formats.qcow2.entries import (
     states,
 )
 from bassline.initiator.formats.qcow2.flusher import Flusher
+from bassline.initiator.formats.qcow2.holes import with_holes
 from bassline.initiator.formats.qcow2.space import Space
 from bassline.initiator.formats.qcow2.view import View
 
@@ -110,11 +111,17 @@ class Writer:
 
     async def copy_up(self, offset: int, end: int, floor: int) -> None:
         """Copies into the top what shows of the layers above `floor`. The guest sees no change."""
+        view, size = self._view, self._header.cluster_size
         async with self._claim(offset, end):
-            runs = await self._view.runs(offset, end)
-            theirs = [run for run in runs if floor < run.owner < self._view.depth]
-            parts = self._touched(theirs, offset, end)
-            await run_all((self._copy_up_cluster(*part) for part in parts), _CLUSTERS_AT_ONCE)
+            low, high = offset - offset % size, end + -end % size
+            # Not the top's own holes: a write in place may be filling one, under no claim.
+            going = range(floor + 1, view.depth)
+            runs = await with_holes(view, await view.runs(low, high), going)
+            data = [run for run in runs if run.kind is not Kind.ZERO]
+            filled = {start for start, _ in self._touched(data, low, high)}
+            parts = self._touched([run for run in runs if run.owner in going], offset, end)
+            jobs = (self._copy_up_cluster(a, b, zeros=a - a % size not in filled) for a, b in parts)
+            await run_all(jobs, _CLUSTERS_AT_ONCE)
 
     @asynccontextmanager
     async def _claim(self, offset: int, end: int) -> AsyncIterator[None]:
@@ -150,11 +157,11 @@ class Writer:
         else:  # it has no zero flag, and to unmap the cluster would show what is below
             await self._put(offset, end, Content.ZEROS)
 
-    async def _copy_up_cluster(self, offset: int, end: int) -> None:
+    async def _copy_up_cluster(self, offset: int, end: int, *, zeros: bool) -> None:
+        """`zeros` says that the guest sees nothing else in all of the cluster."""
         header, depth = self._header, self._view.depth
         base = offset - offset % header.cluster_size
-        runs = await self._view.runs(base, base + header.cluster_size)
-        if header.version > 2 and all(run.kind is Kind.ZERO for run in runs):
+        if header.version > 2 and zeros:
             await self._zero_in_cluster(base, base + header.cluster_size)
             return
         for run in await self._tables.runs(offset, end, depth):
