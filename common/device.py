@@ -210,8 +210,16 @@ class Device(ABC):
         try:
             if not self.read_only:
                 await self._flush()
+                await self.wind_up()
         finally:
             await self._release()
+
+    async def wind_up(self) -> None:
+        """Stores what a format holds back until its last flush is over, such as dirty bitmaps.
+
+        It is for whoever ends with abandon(). No data depends on it, so a failure is only logged.
+        """
+        return
 
     async def abandon(self) -> None:
         """Lets go without a flush."""

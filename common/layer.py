@@ -73,6 +73,9 @@ class Layer(Device):
     async def _flush(self) -> None:
         await self._pass(self.lower.flush())
 
+    async def wind_up(self) -> None:
+        await self.lower.wind_up()
+
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         return await self._pass(self.lower.extents(offset, length, limit))
 

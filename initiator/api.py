@@ -33,6 +33,9 @@ class Guarded(Layer):
     async def write_segments(self, segments: Segments, data: Buffer, *, last: bool = False) -> None:
         await super().write_segments(segments, _snapshot(data), last=last)
 
+    async def wind_up(self) -> None:
+        await detach(super().wind_up())
+
     async def close(self) -> None:
         await detach(super().close())
 

@@ -17,7 +17,8 @@ from bassline.common.errors import ExistsError, InvalidError
 
 SPARE_SUFFIX = ".swapping"
 
-_ACL = "system.posix_acl_access"
+# Extended attributes that vouch for a file's bytes, and so would be wrong on another file.
+_OF_THE_CONTENT = "security.capability", "security.ima", "security.evm"
 _AT_FDCWD = -100
 _RENAME_NOREPLACE, _RENAME_EXCHANGE = 1, 2
 _NO_EXCHANGE = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
@@ -44,7 +45,8 @@ def not_neighbours(a: object, b: object) -> InvalidError:
 def held_for_swap(names: dict[int, str]) -> Iterator[None]:
     """Locks the files behind two O_PATH descriptors, and makes their contents durable.
 
-    The second gets the first's owner and permissions, so that the name stays usable by its users.
+    The second gets the first's owner, permissions and extended attributes, which include its ACL
+    and its SELinux label, so that the name stays usable by its users.
     """
     if os.path.sameopenfile(*names):
         raise InvalidError(f"{' and '.join(names.values())} are the same file")
@@ -68,7 +70,10 @@ def _pass_access_on(old: int, new: int) -> None:
     with suppress(OSError):
         os.fchmod(new, status.st_mode & 0o777)
     with suppress(OSError):
-        os.setxattr(new, _ACL, os.getxattr(old, _ACL))
+        for name in os.listxattr(old):
+            if name not in _OF_THE_CONTENT:
+                with suppress(OSError):
+                    os.setxattr(new, name, os.getxattr(old, name))
 
 
 def exchange(a: Path, b: Path) -> None:

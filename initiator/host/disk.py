@@ -193,6 +193,7 @@ class ServedDisk:
         if (overlay := device.find(_Copying)) is not None:  # type: ignore[type-abstract]
             await overlay.stop_copying()
         await device.flush()
+        await device.wind_up()
 
 
 async def _let_go(device: Device) -> None:

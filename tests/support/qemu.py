@@ -70,3 +70,16 @@ def assert_same(got, expected):
     if bytes(got) != bytes(expected):
         at = next(at for at, (a, b) in enumerate(zip(got, expected, strict=True)) if a != b)
         raise AssertionError(f"byte {at} is {got[at]}, not {expected[at]}")
+
+
+def bitmaps(path):
+    """The flags of each dirty bitmap in one file, by name."""
+    listed = info(path)["format-specific"]["data"].get("bitmaps", [])
+    return {bitmap["name"]: bitmap["flags"] for bitmap in listed}
+
+
+def dirty(path, name):
+    """The offset and length of each range that a bitmap has. It fails if that is inconsistent."""
+    server = "[", "qemu-nbd", "-r", "-f", "qcow2", "-B", name, path, "]"
+    extents = json.loads(run("nbdinfo", f"--map=qemu:dirty-bitmap:{name}", "--json", "--", *server))
+    return [(extent["offset"], extent["length"]) for extent in extents if extent["type"]]

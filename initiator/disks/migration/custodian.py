@@ -102,12 +102,18 @@ class Custodian:
 
     async def flush(self) -> None:
         """On standby there is nothing to flush, or the volume would not have left."""
+        await self._if_here(self._flush)
+
+    async def wind_up(self) -> None:
+        await self._if_here(lambda stack: stack.wind_up())
+
+    async def _if_here(self, request: Callable[[Device], Awaitable[None]]) -> None:
         while self.serving is not self.stack and not self._stopped:
             await self._news.wait()
         if (stack := self.stack) is not None:
             self._users += 1
             try:
-                await self._flush(stack)
+                await request(stack)
             finally:
                 self.leave()
 
@@ -244,6 +250,7 @@ class Custodian:
             while self._users and not self._stopped:
                 await self._news.wait()
             await self._flush(stack)
+            await stack.wind_up()
         except BasslineError as error:
             if not self._stopped and self._last_refusal != str(error):
                 log.error("%s stays here, since it cannot be flushed: %s", self.source, error)

@@ -95,6 +95,9 @@ class Migratable(Device):
     def _flush(self) -> Job[None]:
         return self._custodian.finish() if self.closed else self._custodian.flush()
 
+    async def wind_up(self) -> None:
+        await self._custodian.wind_up()
+
     def _release(self) -> Job[None]:
         return self._custodian.stop()
 

@@ -1,6 +1,7 @@
 """A qcow2 chain as a Device."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -10,13 +11,16 @@ from bassline.common.batch import Answer, Tags, read_routed, write_routed
 from bassline.common.device import Device, Extent, Figures
 from bassline.common.eager import Waiters
 from bassline.common.errors import BasslineError
-from bassline.common.segments import Buffer
+from bassline.common.segments import ENTRY, Buffer
 from bassline.initiator.formats.inflight import InFlight
 from bassline.initiator.formats.qcow2.entries import Kind
+from bassline.initiator.formats.qcow2.holes import with_holes
 from bassline.initiator.formats.qcow2.stack import Stack
 from bassline.initiator.formats.qcow2.writer import Writer
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source
+
+log = logging.getLogger(__name__)
 
 # A look for extents starts this many doublings short of a step, since one may be all it needs.
 _FIRST_LOOK = 9
@@ -120,6 +124,8 @@ class Chain(Device):
             self._check_batch(table)
         (view := self.stack.view).file.require_sound()
         with view.traffic.current:
+            if (tracker := self.stack.tracker) is not None:
+                await tracker.record(ENTRY.iter_unpack(table))
             await write_routed(writer.route, table, data, tags, answer)
 
     async def in_steps(
@@ -135,11 +141,21 @@ class Chain(Device):
             if offset < end:
                 await asyncio.sleep(0)
 
+    async def _clear(
+        self, offset: int, length: int, change: Callable[[Writer, int, int], Awaitable[None]]
+    ) -> None:
+        async def step(writer: Writer, start: int, end: int) -> None:
+            if (tracker := self.stack.tracker) is not None:
+                await tracker.record([(start, end - start)])
+            await change(writer, start, end)
+
+        await self.in_steps(offset, offset + length, step)
+
     async def _zero(self, offset: int, length: int, allocate: bool, fast: bool) -> None:
-        await self.in_steps(offset, offset + length, partial(Writer.zero, allocate=allocate))
+        await self._clear(offset, length, partial(Writer.zero, allocate=allocate))
 
     async def _trim(self, offset: int, length: int) -> None:
-        await self.in_steps(offset, offset + length, Writer.trim)
+        await self._clear(offset, length, Writer.trim)
 
     async def _flush(self) -> None:
         if self.closed:
@@ -152,6 +168,15 @@ class Chain(Device):
         with self._flushes.current:
             await self.stack.writer.flusher.flush()
 
+    async def wind_up(self) -> None:
+        if self.closed or (tracker := self.stack.tracker) is None or not tracker.needs_storing:
+            return
+        try:
+            async with self.paused():
+                await self.stack.finish()
+        except BasslineError as error:
+            log.warning("the dirty bitmaps of %s could not be stored: %s", self.name, error)
+
     async def _extents(self, offset: int, length: int, limit: int) -> list[Extent]:
         await self.wait_online()
         await self._admit()
@@ -161,7 +186,8 @@ class Chain(Device):
         with (view := self.stack.view).traffic.current:
             for look in range(_MOST_LOOKS):
                 stop = min(offset + (step >> max(_FIRST_LOOK - look, 0)), end)
-                for run in await view.runs(offset, stop):
+                runs = await view.runs(offset, stop)
+                for run in await with_holes(view, runs, range(view.depth + 1)):
                     hole = run.kind is Kind.ZERO
                     if extents and (last := extents[-1]).hole == hole:
                         extents[-1] = Extent(last.offset, last.length + run.length, hole)

@@ -7,12 +7,9 @@ from bassline.common.device import Device
 from bassline.common.errors import BasslineError, InvalidError
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2 import refcounts
-from bassline.initiator.formats.qcow2.backing import Backing
-from bassline.initiator.formats.qcow2.bundle import Bundle
 from bassline.initiator.formats.qcow2.entries import pack_words
 from bassline.initiator.formats.qcow2.file import ImageFile
 from bassline.initiator.formats.qcow2.header import Header, Link
-from bassline.initiator.formats.qcow2.image import Caches
 from bassline.initiator.formats.qcow2.stack import Stack, relink
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source
@@ -27,6 +24,8 @@ class Layout:
     refcount_bits: int = 16
     extended_l2: bool = False
     lazy_refcounts: bool = False
+    zstd: bool = False
+    """What QEMU is to compress clusters with, in place of zlib."""
 
     def __post_init__(self) -> None:
         sizes = [
@@ -38,7 +37,7 @@ class Layout:
             raise InvalidError("refcounts must have 1, 2, 4, 8, 16, 32 or 64 bits")
         if self.extended_l2 and self.cluster_size < 32 * headers.SECTOR:
             raise InvalidError("extended L2 needs clusters of at least 16k")
-        newer = self.refcount_bits != 16 or self.extended_l2 or self.lazy_refcounts
+        newer = self.refcount_bits != 16 or self.extended_l2 or self.lazy_refcounts or self.zstd
         if self.version not in ((3,) if newer else (2, 3)):
             raise InvalidError("the version must be 3, or 2 with none of version 3's options")
 
@@ -50,24 +49,36 @@ class Layout:
             refcount_bits=1 << header.refcount_order,
             extended_l2=header.extended,
             lazy_refcounts=bool(header.compatible & headers.LAZY_REFCOUNTS),
+            zstd=header.compression == headers.ZSTD,
         )
 
 
 async def create_image(
-    storage: Storage, source: Source, size: int, layout: Layout, backing: Link | None = None
+    storage: Storage,
+    source: Source,
+    size: int,
+    layout: Layout,
+    backing: Link | None = None,
+    *,
+    exact: bool = False,
 ) -> None:
-    """Durably, or it leaves nothing behind. The backing file is named but not looked at."""
+    """Durably, or it leaves nothing behind. The backing file is named but not looked at.
+
+    The size is rounded up to whole sectors, unless the image must have the `exact` one of another.
+    """
     await storage.create(source, 0)
     try:
         async with await storage.open_uncached(source, read_only=False) as device:
-            await format_image(device, size, layout, backing)
+            await format_image(device, size, layout, backing, exact=exact)
     except BaseException:
         with suppress(BasslineError):
             await storage.remove(source)
         raise
 
 
-async def format_image(device: Device, size: int, layout: Layout, backing: Link | None) -> None:
+async def format_image(
+    device: Device, size: int, layout: Layout, backing: Link | None, *, exact: bool = False
+) -> None:
     """Writes the smallest image there is on an empty device, and grows it."""
     cluster = layout.cluster_size
     header = Header(
@@ -75,10 +86,11 @@ async def format_image(device: Device, size: int, layout: Layout, backing: Link 
         cluster_bits=cluster.bit_length() - 1,
         refcount_table_offset=cluster,
         refcount_table_clusters=1,
-        incompatible=headers.EXTENDED_L2 * layout.extended_l2,
+        incompatible=headers.EXTENDED_L2 * layout.extended_l2
+        | headers.COMPRESSION_TYPE * layout.zstd,
         compatible=headers.LAZY_REFCOUNTS * layout.lazy_refcounts,
         refcount_order=layout.refcount_bits.bit_length() - 1,
-        tail=bytes(8 if layout.version > 2 else 0),
+        tail=bytes([headers.ZSTD * layout.zstd, *bytes(7)]) if layout.version > 2 else b"",
     )
     await device.resize(3 * cluster)
     await device.write(cluster, pack_words([2 * cluster]))
@@ -87,10 +99,11 @@ async def format_image(device: Device, size: int, layout: Layout, backing: Link 
     )
     await device.flush()
     await device.write(0, header.encode())
-    caches = Caches()
-    stack = await Stack.on(ImageFile(device, header), Backing([], Bundle([]), caches), caches)
+    stack = await Stack.alone(ImageFile(device, header))
     try:
         await stack.resize(size + -size % headers.SECTOR)
+        if exact and size % headers.SECTOR:
+            await stack.view.file.change_header(size=size)
         await stack.finish()
     finally:
         stack.stop()

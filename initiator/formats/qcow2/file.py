@@ -1,6 +1,7 @@
 """The file of an image that may be written: its header, its length, and where its tables are."""
 
 import asyncio
+import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -10,7 +11,7 @@ from bassline.common.device import Device
 from bassline.common.errors import BasslineError, NoSpaceError, UnsupportedError
 from bassline.common.limits import GIB, MIB
 from bassline.initiator.formats.atomic import write_header
-from bassline.initiator.formats.qcow2.header import MAX_FILE_SIZE, DamagedError, Header
+from bassline.initiator.formats.qcow2.header import MAX_FILE_SIZE, SECTOR, DamagedError, Header
 from bassline.initiator.formats.qcow2.image import Image
 
 # Growing a file is durable, and so costs a sync. It grows by an eighth, within these, and sparsely.
@@ -63,7 +64,10 @@ class ImageFile(Image):
     async def settle_header(self) -> None:
         async with self._rewriting:
             if (header := self.header) is not self._durable_header:
-                await write_header(self.device, header.encode_fields())
+                if header.extensions == self._durable_header.extensions:
+                    await write_header(self.device, header.encode_fields())
+                else:
+                    await rewrite_header(self.device, header)
                 self._durable_header = header
 
     async def reach(self, end: int) -> None:
@@ -90,3 +94,16 @@ class ImageFile(Image):
         if (end := max(end, self.length_at_opening)) < self.device.size:
             with suppress(BasslineError):
                 await self.device.resize(end)
+
+
+async def rewrite_header(device: Device, header: Header) -> None:
+    """Durably and in one step, with the extensions and the name. linked_to() has laid it out."""
+    first_sector = header.encode()
+    if header.backing is not None:
+        name = os.fsencode(header.backing.name)
+        if header.backing_offset < SECTOR:
+            first_sector += name
+        else:
+            await device.write(header.backing_offset, name)
+            await device.flush()
+    await write_header(device, first_sector)

@@ -150,11 +150,18 @@ class Header:
         if backing is None:
             return header
         if offset + (length := len(os.fsencode(backing.name))) > SECTOR:
+            if backing == self.backing and self.backing_offset >= SECTOR:
+                return replace(header, backing_offset=self.backing_offset)
             old_name = len(os.fsencode(self.backing.name)) if self.backing else 0
             offset = max(SECTOR, len(self.encode()), self.backing_offset + old_name)
         if length > MAX_BACKING_NAME or offset + length > self.cluster_size:
             raise InvalidError(f"the name {backing.name} does not fit the header; shorten it")
         return replace(header, backing_offset=offset)
+
+    def with_extension(self, kind: int, data: bytes) -> Self:
+        """In place of any of that kind, and laid out as by linked_to()."""
+        extensions = (*(e for e in self.extensions if e[0] != kind), (kind, data))
+        return replace(self, extensions=extensions).linked_to(self.backing)
 
 
 class TruncatedError(Exception):

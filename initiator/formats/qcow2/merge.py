@@ -9,6 +9,7 @@ way one atomic step changes the chain, after all the data is durable.
 """
 
 import hashlib
+import logging
 import os
 import secrets
 from contextlib import AsyncExitStack, suppress
@@ -18,14 +19,14 @@ from typing import NamedTuple
 from bassline.common.device import Device
 from bassline.common.errors import BasslineError, InvalidError, NotFoundError, UnsupportedError
 from bassline.initiator.formats.lastseen import LastSeen, meddled_with
-from bassline.initiator.formats.qcow2 import deleting, reshaping
+from bassline.initiator.formats.qcow2 import bitmaps, deleting, reshaping
 from bassline.initiator.formats.qcow2.ancestor import Member
 from bassline.initiator.formats.qcow2.backing import Backing
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.copyup import copy_up
 from bassline.initiator.formats.qcow2.create import Layout, create_image
 from bassline.initiator.formats.qcow2.file import ImageFile
-from bassline.initiator.formats.qcow2.header import Header, Link
+from bassline.initiator.formats.qcow2.header import DamagedError, Header, Link
 from bassline.initiator.formats.qcow2.image import Caches, Image
 from bassline.initiator.formats.qcow2.stack import Stack, relink
 from bassline.initiator.formats.storage import Storage
@@ -38,6 +39,8 @@ from bassline.initiator.source import (
     spelt_like,
     with_suffix,
 )
+
+log = logging.getLogger(__name__)
 
 DRAFT_SUFFIX = ".merging"
 # A draft's first cluster ends with this, a version, and a digest of what it is being made from.
@@ -86,7 +89,7 @@ async def merge(
     if delete:
         earlier = await deleting.finish_earlier(chain, spare_shared=spare)
     if going:
-        header = await _check_range(chain, floor, ceiling)
+        header = await _check_range(chain, floor, ceiling, delete=delete)
         link = _link_to(members[floor - 1], going[0], survivor) if floor else None
         header.linked_to(link)  # a name that does not fit is refused before the work
         if delete:
@@ -129,20 +132,31 @@ def _number_of(name: str, sources: list[Source]) -> int:
     return found[0]
 
 
-async def _check_range(chain: Chain, floor: int, ceiling: int) -> Header:
-    """Gives the highest layer's header. Its own internal snapshots need the layers below it."""
+async def _images(chain: Chain, floor: int, ceiling: int) -> list[tuple[Image, Header]]:
+    """The qcow2 layers above `floor` and up to `ceiling`, from the highest down."""
     view = chain.stack.view
     layers = [each for each in view.backing.ancestors[floor:ceiling] if not each.raw]
-    headers = [(layer.name, await layer.header()) for layer in layers]
+    images: list[tuple[Image, Header]] = [(layer, await layer.header()) for layer in layers]
     if ceiling == view.depth:
-        headers.append((chain.name, view.file.header))
-    for name, header in headers:
-        if header.snapshot_count:
+        images.append((view.file, view.file.header))
+    return images[::-1]
+
+
+async def _check_range(chain: Chain, floor: int, ceiling: int, *, delete: bool) -> Header:
+    """Gives the highest layer's header. Its own internal snapshots need the layers below it."""
+    (highest, header), *going = await _images(chain, floor, ceiling)
+    if header.snapshot_count:
+        raise UnsupportedError(
+            f"{highest.name} has internal snapshots, which a merge into it would lose; "
+            "delete them with `qemu-img snapshot -d`, or merge other layers"
+        )
+    for layer, theirs in going:
+        if theirs.snapshot_count and delete:
             raise UnsupportedError(
-                f"{name} has internal snapshots, which a merge would lose; "
-                "delete them with `qemu-img snapshot -d`, or merge other layers"
+                f"{layer.name} has internal snapshots, which would be deleted with it; "
+                "delete them with `qemu-img snapshot -d`, or merge without deleting layers"
             )
-    return headers[-1][1]
+    return header
 
 
 def _link_to(base: Member, child: Source, survivor: Source) -> Link:
@@ -160,8 +174,11 @@ def _lowest(members: list[Member], floor: int, link: Link | None) -> list[Member
 
 async def _relink_top(chain: Chain, floor: int, link: Link | None) -> None:
     view, trouble = chain.stack.view, None
-    file, old = view.file, view.backing
+    file, old, tracker = view.file, view.backing, chain.stack.tracker
+    going = await _images(chain, floor, view.depth - 1) if tracker else []
+    theirs = await bitmaps.load(tracker.bitmaps if tracker else [], going)
     async with chain.paused():
+        await chain.stack.join_bitmaps(theirs)
         await chain.stack.finish()
         try:
             await relink(file.device, link)
@@ -199,9 +216,19 @@ async def _make_draft(
             with suppress(BasslineError):  # for the next try
                 await stack.finish()
             raise
+        await stack.join_bitmaps(await _bitmaps_of(await _images(chain, floor, ceiling)))
         await stack.finish()
         await relink(device, link)
         return await LastSeen.of(device)
+
+
+async def _bitmaps_of(layers: list[tuple[Image, Header]]) -> list[bitmaps.Loaded]:
+    """Those of the first layer, each with what the others have under its name."""
+    try:
+        return await bitmaps.load(await bitmaps.read_directory(*layers[0]), layers)
+    except DamagedError as error:
+        log.warning("the dirty bitmaps in %s are void from now on: %s", layers[0][0].name, error)
+        return []
 
 
 def _seal(members: list[Member], floor: int) -> bytes:
@@ -219,7 +246,7 @@ async def _open_draft(storage: Storage, draft: Source, like: Header, seal: bytes
         if begun:
             return await storage.open_uncached(draft, read_only=False)
         await storage.remove(draft)
-    await create_image(storage, draft, like.size, Layout.of(like))
+    await create_image(storage, draft, like.size, Layout.of(like), exact=True)
     async with await storage.open_uncached(draft, read_only=False) as device:
         await device.write(place, seal)
     return await storage.open_uncached(draft, read_only=False)

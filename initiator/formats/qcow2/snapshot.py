@@ -18,7 +18,7 @@ from bassline.common.eager import run_all
 from bassline.common.errors import BasslineError, ExistsError, InvalidError
 from bassline.common.limits import QCOW2_MAX_LAYERS
 from bassline.initiator.formats.lastseen import LastSeen, meddled_with
-from bassline.initiator.formats.qcow2 import reshaping
+from bassline.initiator.formats.qcow2 import bitmaps, reshaping
 from bassline.initiator.formats.qcow2.ancestor import Facts, Member
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.create import Layout, create_image
@@ -120,7 +120,7 @@ async def _prepare(chain: Chain, frozen: Source, link: Link) -> None:
     storage, header = chain.storage, chain.stack.view.file.header
     draft = with_suffix(chain.source, DRAFT_SUFFIX)
     await reshaping.discard(storage, draft)
-    await create_image(storage, draft, header.size, Layout.of(header), link)
+    await create_image(storage, draft, header.size, Layout.of(header), link, exact=True)
     try:
         try:
             await storage.create(frozen, 0)
@@ -169,6 +169,7 @@ async def _switch(
 
     async with chain.paused():
         await old.finish()
+        await _pass_bitmaps_on(old, new_top)
         seen = await LastSeen.of(view.file.device)
         old.stop()
         await run_all((device.abandon() for device in (view.file.device, new_top)), 2)
@@ -177,6 +178,20 @@ async def _switch(
     if chain.stack.view.backing is view.backing:
         raise refusal or meddled_with(chain)
     await reshaping.retire(view.backing, chain.stack.view.backing)
+
+
+async def _pass_bitmaps_on(old: Stack, new_top: Device) -> None:
+    """With their bits, so that each is true whether it is read alone or with those below it."""
+    if old.tracker is None:
+        return
+    file = old.view.file
+    loaded = await bitmaps.load(old.tracker.bitmaps, [(file, file.header)])
+    new = await Stack.alone(ImageFile(new_top, await Image(new_top.name, new_top).read_header()))
+    try:
+        await new.join_bitmaps(loaded)
+        await new.finish()
+    finally:
+        new.stop()
 
 
 async def _make_names_durable(storage: Storage, top: Source) -> None:

@@ -1,24 +1,25 @@
 """An open chain: the top image, its backing and, unless it is read-only, its writer."""
 
 import logging
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from bassline.common.device import Device
 from bassline.common.errors import InvalidError, UnsupportedError
-from bassline.initiator.formats.atomic import write_header
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.ancestor import Member
 from bassline.initiator.formats.qcow2.backing import Backing
+from bassline.initiator.formats.qcow2.bitmaps import Loaded
+from bassline.initiator.formats.qcow2.bundle import Bundle
 from bassline.initiator.formats.qcow2.entries import host_offset
-from bassline.initiator.formats.qcow2.file import ImageFile
+from bassline.initiator.formats.qcow2.file import ImageFile, rewrite_header
 from bassline.initiator.formats.qcow2.header import SECTOR, DamagedError, Link
 from bassline.initiator.formats.qcow2.image import Caches, Image
 from bassline.initiator.formats.qcow2.opening import close_backing, open_backing
 from bassline.initiator.formats.qcow2.repair import rebuild_refcounts
 from bassline.initiator.formats.qcow2.space import Space
+from bassline.initiator.formats.qcow2.tracking import Tracker
 from bassline.initiator.formats.qcow2.view import View
 from bassline.initiator.formats.qcow2.writer import Writer
 from bassline.initiator.formats.storage import Storage
@@ -34,6 +35,8 @@ _UNITS_PER_STEP = 8192
 class Stack:
     view: View
     writer: Writer | None
+    tracker: Tracker | None = None
+    """Of the top's dirty bitmaps, if it has any and may be written."""
 
     @classmethod
     async def open(
@@ -73,11 +76,17 @@ class Stack:
         space = await Space.open(file)
         if max(file.metadata) >= space.end:
             raise DamagedError(file.name, "one of its tables has no refcount")
-        if header.autoclear:
-            if header.autoclear & headers.BITMAPS:
-                log.warning("the dirty bitmaps in %s are void from now on", file.name)
-            await file.change_header(autoclear=0)
-        return cls(view, Writer(view, space))
+        writer = Writer(view, space)
+        tracker = await Tracker.open(file, writer)
+        if header.autoclear != (kept := headers.BITMAPS if tracker else 0):
+            await file.change_header(autoclear=kept)
+        return cls(view, writer, tracker)
+
+    @classmethod
+    async def alone(cls, file: ImageFile) -> Self:
+        """As on(), without the layers below: for work that shows the guest's disk to nobody."""
+        caches = Caches()
+        return await cls.on(file, Backing([], Bundle([]), caches), caches)
 
     @property
     def step(self) -> int:
@@ -99,10 +108,15 @@ class Stack:
         assert writer is not None
         header, flusher = file.header, writer.flusher
         file.require_sound()
+        if size == header.size:
+            await file.settle_header()  # an earlier try may have failed there
+            return
         if size % SECTOR:
             raise InvalidError(f"a qcow2 image's size must be a multiple of {SECTOR} bytes")
         if header.snapshot_count and (size < header.size or header.version == 2):
             raise UnsupportedError(f"{file.name} has internal snapshots; delete them to resize it")
+        if self.tracker is not None:
+            self.tracker.require_fit(size)
         await flusher.flush()
         if size > header.size:
             flusher.note_change()
@@ -113,7 +127,7 @@ class Stack:
                 await writer.zero(*part, allocate=False)
                 await self._flush_if_crowded(writer)
             await flusher.flush()
-        await file.change_header(size=size)
+        await (self.tracker.store(size=size) if self.tracker else file.change_header(size=size))
         whole = (edge + -edge % header.cluster_size for edge in (size, header.size))
         for part in self.steps(*whole):
             await writer.discard(*part)
@@ -125,10 +139,20 @@ class Stack:
         if writer.flusher.crowded:
             await writer.flusher.flush()
 
+    async def join_bitmaps(self, bitmaps: Sequence[Loaded]) -> None:
+        """Adds them to those of the same names, or as new ones. No request may be under way."""
+        assert self.writer is not None
+        if bitmaps:
+            self.tracker = self.tracker or Tracker(self.view.file, self.writer)
+            await self.tracker.store(joining=bitmaps)
+
     async def finish(self) -> None:
         """Flushes, and leaves the file as QEMU would. No request may be under way."""
         if self.writer is not None:
             await self.writer.flusher.flush()
+            if self.tracker is not None and self.tracker.needs_storing:
+                await self.tracker.store()
+                await self.writer.flusher.flush()
             file = self.view.file
             await file.cut(self.writer.space.end << file.header.cluster_bits)
 
@@ -146,16 +170,8 @@ class Stack:
 
 async def relink(device: Device, backing: Link | None) -> None:
     """Durably gives an image that nobody is using another backing file, or none."""
-    header = (await Image(device.name, device).read_header()).linked_to(backing)
-    first_sector = header.encode()
-    if backing is not None:
-        name = os.fsencode(backing.name)
-        if header.backing_offset < SECTOR:
-            first_sector += name
-        else:
-            await device.write(header.backing_offset, name)
-            await device.flush()
-    await write_header(device, first_sector)
+    header = await Image(device.name, device).read_header()
+    await rewrite_header(device, header.linked_to(backing))
 
 
 async def _make_fit_for_writing(file: ImageFile) -> ImageFile:

@@ -1,3 +1,4 @@
+import os
 import random
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from bassline.initiator.disks.settings import Settings
 from bassline.initiator.formats.qcow2 import copyup, deleting, file
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.merge import Order, merge
+from bassline.initiator.formats.qcow2.snapshot import take_snapshot
 from bassline.initiator.formats.work import StoppedError, Work
 from tests.support import qemu
 from tests.support.model import churn
@@ -182,7 +184,7 @@ async def test_internal_snapshots_and_wrong_ranges_are_refused(tmp_path, holder)
     qemu.img("snapshot", "-c", "kept", tmp_path / holder)
     before = top.read_bytes()
     for order, error in (
-        (Order("0.qcow2"), UnsupportedError),
+        (Order("0.qcow2", delete=True), UnsupportedError),
         (Order("2.qcow2", "1.qcow2"), InvalidError),
         (Order("3.qcow2"), NotFoundError),
     ):
@@ -233,3 +235,34 @@ def test_a_list_of_version_1_is_read_unless_it_is_cut_short():
     sample = Path(__file__).with_name("deleting-v1.bin").read_bytes()
     assert deleting.decode(sample) == [("../jan.qcow2", "1f-30000-5-5"), ("feb.qcow2", None)]
     assert deleting.decode(sample[:-1]) == []
+
+
+async def test_a_base_with_internal_snapshots_is_flattened_and_keeps_them(tmp_path):
+    top = qemu.chain(tmp_path, "1M", ["write -P 1 0 8k"], ["write -P 2 64k 4k"])
+    qemu.img("snapshot", "-c", "kept", base := tmp_path / "0.qcow2")
+    qemu.io(base, "write -P 3 4k 8k")
+    before, content = base.read_bytes(), qemu.content(top)
+    await merged_on_disk(top, Order())
+    assert (backing_names(top), base.read_bytes()) == ([top.name], before)
+    qemu.assert_same(qemu.content(top), content)
+
+
+@pytest.mark.parametrize("compat", ["0.10", "1.1"])
+async def test_a_size_that_is_no_multiple_of_512_outlives_snapshots_and_merges(tmp_path, compat):
+    (tmp_path / "base.img").write_bytes(random.Random(0).randbytes(99_999))
+    with qemu.create(tmp_path / TOP, "1M", "base.img", compat=compat).open("r+b") as top:
+        os.pwrite(top.fileno(), (size := 100_001).to_bytes(8), 24)
+    storage = PowerLossStorage.of(tmp_path)
+    expected = bytearray(await shown(storage))
+    async with await Chain.open(storage, TOP, read_only=False) as chain:
+        for name in "a.qcow2", "b.qcow2":
+            await chain.write(size - 1, name[:1].encode())
+            await take_snapshot(chain, name, patience=0)
+        expected[-1:] = b"b"
+        for order in Order(into="b.qcow2"), Order():
+            await merge(chain, order, patience=0)
+            qemu.assert_same(await chain.read(0, chain.size), expected)
+    qemu.assert_same(await shown(storage, "b.qcow2"), expected)
+    qemu.assert_same(await shown(storage), expected)
+    qemu.check(path := dump(storage.contents(), tmp_path / "after") / TOP)
+    qemu.assert_same(qemu.content(path), expected[: size - size % 512])

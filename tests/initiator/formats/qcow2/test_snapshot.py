@@ -230,3 +230,16 @@ async def test_a_snapshot_through_a_link_does_not_freeze_the_file_under_its_own_
         await c.write(0, b"on")
     assert qemu.content(lab.pool / "real.qcow2")[:2] == b"on"
     assert not (lab.pool / "s.qcow2").exists()
+
+
+async def test_the_new_top_keeps_the_compression_type_and_extended_attributes(tmp_path):
+    top = qemu.create(tmp_path / TOP, "1M", compression_type="zstd")
+    try:
+        os.setxattr(top, "user.owner", b"web")
+    except OSError:
+        pytest.skip("needs a file system with extended attributes")
+    async with Opener(Settings()) as opener, await opener.open(top) as chain:
+        await take_snapshot(chain, "frozen.qcow2", patience=0)
+    for path in top, tmp_path / "frozen.qcow2":
+        assert qemu.info(path)["format-specific"]["data"]["compression-type"] == "zstd"
+        assert os.getxattr(path, "user.owner") == b"web"
