@@ -206,6 +206,7 @@ class Requests:
             identity=lease.volume.identity().fields(),
             stamp=lease.device.stamp,
             durable=self._leases.store.durable or None,
+            unclosed=(lease.epoch.is_unclosed and not lease.writable) or None,
         )
 
     def _read_open_request(self, message: Message) -> OpenRequest:

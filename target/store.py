@@ -55,6 +55,11 @@ class Epoch(NamedTuple):
     custody: Custody | None = None
     """If that writer is migratable."""
 
+    @property
+    def is_unclosed(self) -> bool:
+        """Whether that writer may come back with more to write."""
+        return self.held or self.dropped or not (self.custody is None or self.custody.released)
+
     def handover_fields(self) -> dict[str, object]:
         """The last two as a record has them: in JSON, and only if they are set."""
         fields = {"dropped": self.dropped, "custody": self.custody and self.custody.fields()}

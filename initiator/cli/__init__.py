@@ -18,6 +18,7 @@ _COMMANDS = {
     "status": "status",
     "volume": "volume",
     "copy": "copy",
+    "backup": "backup",
     "cp": "cp",
     "image": "image",
     "overlay": "overlay",

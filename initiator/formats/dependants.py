@@ -56,7 +56,7 @@ async def find_dependants(
         return []
     first, found = layers[0], list[list[Resting]]([] for _ in layers)
     survey = await storage.survey(layers, near=list(besides), doubtful=doubtful)
-    left_out = {_in_one_spelling(spelt_like(first, source)) for source in besides}
+    left_out = {in_one_spelling(spelt_like(first, source)) for source in besides}
     for name, layer, by_name, certain in survey.dependants:
         source = None if name is None else _neighbour(first, name)
         if source not in left_out:
@@ -114,7 +114,7 @@ def _neighbour(layer: Source, name: str) -> Source:
     return Path(name) if isinstance(layer, Path) else layer._replace(name=name)
 
 
-def _in_one_spelling(source: Source) -> Source:
+def in_one_spelling(source: Source) -> Source:
     if isinstance(source, Path):
         return Path(os.path.realpath(source.parent), source.name)
     return source

@@ -15,6 +15,7 @@ from contextlib import (
     nullcontext,
     suppress,
 )
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from bassline.common.device import Device
@@ -23,9 +24,11 @@ from bassline.common.errors import BasslineError, BusyError, InvalidError, Unsup
 from bassline.common.sizes import format_size
 from bassline.common.wire.messages import Message
 from bassline.initiator.disks.migration import Migratable
-from bassline.initiator.formats.suffixes import Format
+from bassline.initiator.disks.opener import Opener
+from bassline.initiator.formats.suffixes import format_of
 from bassline.initiator.formats.work import Work
 from bassline.initiator.host.control import Replies
+from bassline.initiator.host.spec import DiskSpec
 from bassline.initiator.host.state import StateFeed
 
 if TYPE_CHECKING:
@@ -39,8 +42,10 @@ _PROGRESS_SECONDS = 0.25
 
 
 class Commands:
-    def __init__(self, device: Device, format: Format, feed: StateFeed, patience: float) -> None:
-        self._device, self._format, self._feed, self._patience = device, format, feed, patience
+    def __init__(self, device: Device, spec: DiskSpec, feed: StateFeed, opener: Opener) -> None:
+        self._device, self._feed, self._opener = device, feed, opener
+        self._source = spec.source.absolute() if isinstance(spec.source, Path) else spec.source
+        self._format, self._patience = format_of(spec.source, spec.format), opener.settings.timeout
         self._resizing = asyncio.Lock()
         self._running: tuple[str, Work, asyncio.Future[Any]] | None = None
         self._stopping = False
@@ -98,6 +103,22 @@ class Commands:
                 if self._device.closed:
                     return
                 yield state
+
+    async def source(self) -> Mapping[str, object]:
+        """What a backup needs to know to read the disk's frozen layers itself."""
+        return {
+            "source": str(self._source),
+            "format": self._format,
+            "read_only": self._device.read_only,
+            "standby": self._device.figures().get("state") == "standby",
+        }
+
+    async def layers(self) -> Mapping[str, object]:
+        """It fetches no migratable volume."""
+        from bassline.initiator.disks.layers import describe_in_use, facts_of
+
+        self._require_chain()
+        return {"chain": facts_of(await detach(describe_in_use(self._opener, self._source)))}
 
     async def resize(self, request: Message) -> Mapping[str, object]:
         device = self._device

@@ -10,7 +10,6 @@ from bassline.common.eager import detach
 from bassline.common.errors import BasslineError, BusyError, UnsupportedError
 from bassline.common.sizes import format_size
 from bassline.initiator.disks.throttle import Throttle
-from bassline.initiator.formats.suffixes import format_of
 from bassline.initiator.host.commands import Commands
 from bassline.initiator.host.nbd.listener import Listener
 from bassline.initiator.host.nbd.server import NbdServer
@@ -93,8 +92,7 @@ class ServedDisk:
         device = self._device
         assert device is not None
         self.problem = None
-        format = format_of(self.spec.source, self.spec.format)
-        self._commands = Commands(device, format, self._feed, self._stacks.opener.settings.timeout)
+        self._commands = Commands(device, self.spec, self._feed, self._stacks.opener)
         self.limit(self.spec)  # it may have changed meanwhile
         self.server.begin(device)
 

@@ -18,6 +18,8 @@ class Requests:
             "status": self._status,
             "resize": lambda request: self._disk(request).commands.resize(request),
             "snapshot": lambda request: self._disk(request).commands.snapshot(request),
+            "source": lambda request: self._disk(request).commands.source(),
+            "layers": lambda request: self._disk(request).commands.layers(),
             "add": self._add,
             "list": self._list,
             "set": self._set,

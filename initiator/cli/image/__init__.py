@@ -8,6 +8,7 @@ from bassline.initiator.cli.image.diff import diff
 from bassline.initiator.cli.image.index import index
 from bassline.initiator.cli.image.info import info
 from bassline.initiator.cli.image.merge import merge
+from bassline.initiator.cli.image.revert import revert
 from bassline.initiator.cli.image.snapshot import snapshot
 
 
@@ -29,3 +30,4 @@ image.add_command(index)
 image.add_command(diff)
 image.add_command(merge)
 image.add_command(snapshot)
+image.add_command(revert)

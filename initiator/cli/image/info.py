@@ -1,14 +1,28 @@
 """bassline image info"""
 
+from pathlib import Path
+from typing import Any
+
 import click
 
+from bassline.common.commandline import PATH
 from bassline.common.eager import detach
+from bassline.common.errors import BasslineError
 from bassline.common.sizes import format_size
-from bassline.initiator.cli.options import SOURCE, json_option, run, target_options, with_settings
+from bassline.initiator.cli.options import (
+    SOURCE,
+    check_disk_option,
+    disk_option,
+    json_option,
+    run,
+    target_options,
+    with_settings,
+)
 from bassline.initiator.cli.output import print_json, table
+from bassline.initiator.disks.layers import describe_image, facts_of
 from bassline.initiator.disks.settings import Settings
-from bassline.initiator.formats.qcow2.describe import Layer, describe_chain
 from bassline.initiator.formats.qcow2.indexing import MIN_DEPTH
+from bassline.initiator.host.control import ask_export
 from bassline.initiator.source import Source
 
 _COLUMNS = "LAYER", "FORMAT", "SIZE", "ALLOCATED", "CLUSTER", "FEATURES"
@@ -21,56 +35,52 @@ _INDEX = {
 
 
 @click.command()
-@click.argument("source", type=SOURCE)
+@click.argument("source", type=SOURCE, required=False)
+@click.option("--control", type=PATH, help="Ask the running export that has this control socket.")
+@disk_option
 @json_option
 @target_options
 @with_settings(cache="none")
-def info(source: Source, as_json: bool, settings: Settings) -> None:
-    """Show an image's layers from the top down, and the state of its index.
+def info(
+    source: Source | None, control: Path | None, disk: str | None, as_json: bool, settings: Settings
+) -> None:
+    """Show an image's layers from the top down, and the state of its index. It may be running.
 
     A broken chain is shown as far as it goes, and the exit status is then 1.
 
     \b
-    Example:
+    Examples:
       bassline image info bass://storage/web.qcow2
+      bassline image info --control /run/host.control --disk web
     """
-    layers, index, failure = run(settings, lambda opener: detach(describe_chain(opener, source)))
-    if as_json:
-        error = None if failure is None else str(failure)
-        print_json({"layers": [_facts(layer) for layer in layers], "index": index, "error": error})
+    check_disk_option(disk, control)
+    if control is not None and source is None:
+        facts = ask_export(control, "layers", disk=disk)["chain"]
+    elif source is not None and control is None:
+        facts = facts_of(run(settings, lambda opener: detach(describe_image(opener, source))))
     else:
-        rows = [_row(layer) for layer in layers]
-        if index is None and (header := layers[-1].header) is not None and header.backing:
-            rows.append([header.backing.name, header.backing.format or "", "", "", "", "unusable"])
+        raise click.UsageError("give either SOURCE or --control SOCKET")
+    unusable = facts.pop("unusable")
+    if as_json:
+        print_json(facts)
+    else:
+        rows = [_row(layer) for layer in facts["layers"]]
+        if unusable:
+            rows.append([unusable["name"], unusable["format"] or "", "", "", "", "unusable"])
         click.echo(table([_COLUMNS, *rows], "<<>>>"))
-        if index is not None:
-            click.echo(f"\nindex: {_INDEX[index] if len(layers) > MIN_DEPTH else 'not needed'}")
-    if failure is not None:
-        raise failure
+        if (index := facts["index"]) is not None:
+            click.echo(f"\nindex: {_INDEX[index] if len(rows) > MIN_DEPTH else 'not needed'}")
+    if facts["error"] is not None:
+        raise BasslineError(facts["error"])
 
 
-def _facts(layer: Layer) -> dict[str, object]:
-    header = layer.header
-    return {
-        "name": layer.name,
-        "source": str(layer.source),
-        "format": "qcow2" if header else "raw",
-        "size": layer.size,
-        "allocated": layer.allocated,
-        "version": header and header.version,
-        "cluster_size": header and header.cluster_size,
-        "refcount_bits": header and 1 << header.refcount_order,
-        "features": layer.features,
-    }
-
-
-def _row(layer: Layer) -> list[str]:
-    header = layer.header
+def _row(layer: dict[str, Any]) -> list[str]:
+    is_image = layer["format"] == "qcow2"
     return [
-        layer.name,
-        f"qcow2 v{header.version}" if header else "raw",
-        format_size(layer.size),
-        format_size(layer.allocated),
-        format_size(header.cluster_size) if header else "",
-        ", ".join(layer.features),
+        layer["name"],
+        f"qcow2 v{layer['version']}" if is_image else "raw",
+        format_size(layer["size"]),
+        format_size(layer["allocated"]),
+        format_size(layer["cluster_size"]) if is_image else "",
+        ", ".join(layer["features"]),
     ]

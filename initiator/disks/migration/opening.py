@@ -6,19 +6,15 @@ import socket
 from contextlib import suppress
 from pathlib import Path
 
-from bassline.common.device import SimpleDevice
 from bassline.common.errors import BasslineError, InvalidError, KeptError
-from bassline.common.segments import Buffer
 from bassline.common.wire.custody import Custody
-from bassline.common.wire.frames import Frame, Op
-from bassline.common.wire.messages import encode
 from bassline.initiator.disks.migration.custodian import Custodian, OpenStack
 from bassline.initiator.disks.migration.device import Migratable
 from bassline.initiator.disks.migration.marker import markers
 from bassline.initiator.disks.opener import Opener
+from bassline.initiator.disks.unleased import Unleased
 from bassline.initiator.disks.volumes import describe
 from bassline.initiator.formats.suffixes import Format, format_of
-from bassline.initiator.remote.session import Session
 from bassline.initiator.source import RemoteSource, Source
 
 log = logging.getLogger(__name__)
@@ -74,7 +70,7 @@ async def open_migratable(
 async def _stand_by(opener: Opener, source: RemoteSource, format: Format, why: KeptError) -> int:
     """Gives the disk's size, and says where the volume is."""
     volume = await describe(opener, source)
-    size = await _disk_size(_Unleased(opener.session(*source.targets), source, volume.size), format)
+    size = await _disk_size(Unleased(opener, source, volume.size), format)
     if volume.writer is None:
         log.warning("requests for %s will have to wait: %s", source, why)
     else:
@@ -82,20 +78,7 @@ async def _stand_by(opener: Opener, source: RemoteSource, format: Format, why: K
     return size
 
 
-class _Unleased(SimpleDevice):
-    """The start of a volume that another may be writing. It is good for a header, and no more."""
-
-    def __init__(self, session: Session, source: RemoteSource, size: int) -> None:
-        super().__init__(str(source), size, read_only=True)
-        self._session, self._volume = session, source.name
-
-    async def _read(self, offset: int, length: int) -> Buffer:
-        connection = await self._session.connect(self._volume)
-        request = Frame(Op.PEEK, length=offset + length, payload=encode(name=self._volume))
-        return bytes((await connection.call(request)).payload)[offset:].ljust(length, b"\0")
-
-
-async def _disk_size(file: _Unleased, format: Format) -> int:
+async def _disk_size(file: Unleased, format: Format) -> int:
     """A resize is durable when it returns, so the header on the target has the size."""
     if format == "qcow2":
         from bassline.initiator.formats.qcow2.image import Image

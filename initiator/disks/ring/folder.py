@@ -55,6 +55,13 @@ def default_folder() -> Path:
     return Path(f"/dev/shm/bassline-{os.geteuid()}")
 
 
+def has_leftover(source: Source, format: Format | None) -> bool:
+    """Whether a ring in the default folder has writes for a source that nobody has open."""
+    with suppress(OSError):
+        return any(map(RingFile.has_records, _paths_in(default_folder(), source, format)))
+    return False
+
+
 class Rings:
     """One process's. Make it before its opener has opened anything."""
 
@@ -194,7 +201,7 @@ class Rings:
         return ring
 
     def _paths(self, source: Source, format: Format | None) -> list[Path]:
-        return list(self.folder.glob(f"{_key(source, format)}-*.ring")) if self.folder else []
+        return _paths_in(self.folder, source, format) if self.folder else []
 
     def _leftovers(self, source: Source, format: Format | None) -> Iterator[RingFile]:
         """Each is locked, and the caller's to close."""
@@ -234,6 +241,10 @@ def _prepare(folder: Path) -> int:
                 if time.time() - draft.stat().st_mtime > _DRAFT_SECONDS:
                     draft.unlink()
         return shutil.disk_usage(folder).free
+
+
+def _paths_in(folder: Path, source: Source, format: Format | None) -> list[Path]:
+    return list(folder.glob(f"{_key(source, format)}-*.ring"))
 
 
 def _key(source: Source, format: Format | None) -> str:

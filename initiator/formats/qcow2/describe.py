@@ -58,8 +58,14 @@ class Description(NamedTuple):
 
 
 async def describe_chain(storage: Storage, top: Source) -> Description:
-    layers = [await _describe(storage, top, Link(top.name, "qcow2"), top)]
-    seen = {top}
+    return await describe_under(
+        storage, await _describe(storage, top, Link(top.name, "qcow2"), top)
+    )
+
+
+async def describe_under(storage: Storage, first: Layer) -> Description:
+    """The chain of a top that has been described already, and is not opened."""
+    layers, seen = [first], {top := first.source}
     try:
         while (header := layers[-1].header) is not None and header.backing is not None:
             source = await locate(storage, above := layers[-1].source, header.backing)

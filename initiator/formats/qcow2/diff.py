@@ -30,7 +30,7 @@ async def changes_since(
         raise BusyError(f"{error}; or take a snapshot, and compare the frozen layer") from error
     try:
         floor = _number_of(layer, source, stack)
-        yield stack.view.file.header.size, _above(stack, floor)
+        yield stack.view.file.header.size, changes_above(stack, floor)
     finally:
         await detach(stack.close())
 
@@ -51,7 +51,8 @@ def _identity(source: Source) -> Source:
     return Path(os.path.realpath(source)) if isinstance(source, Path) else source
 
 
-async def _above(stack: Stack, floor: int) -> AsyncIterator[Extent]:
+async def changes_above(stack: Stack, floor: int) -> AsyncIterator[Extent]:
+    """What the layers above the one numbered `floor` decide. A hole has become zeros."""
     last, view = None, stack.view
     for step in stack.steps(0, view.file.header.size):
         await asyncio.sleep(0)

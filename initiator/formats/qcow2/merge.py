@@ -80,8 +80,8 @@ async def merge(
     members = reshaping.members_of(chain)
     sources = [*(member.source for member in members), chain.source]
     absolute = {each.link.name: str(each.source) for each in members if each.link.name[0] == "/"}
-    floor = 0 if base is None else _number_of(absolute.get(base, base), sources)
-    ceiling = len(sources) if into is None else _number_of(absolute.get(into, into), sources)
+    floor = 0 if base is None else number_of(absolute.get(base, base), sources)
+    ceiling = len(sources) if into is None else number_of(absolute.get(into, into), sources)
     if floor >= ceiling:
         raise InvalidError(f"{base} is not below {into or chain.name}; see `bassline image info`")
     survivor, going = sources[ceiling - 1], sources[floor : ceiling - 1]
@@ -110,7 +110,7 @@ async def merge(
     return Merged(str(survivor), unneeded, deleted, kept, chain.stack.view.depth)
 
 
-def _number_of(name: str, sources: list[Source]) -> int:
+def number_of(name: str, sources: list[Source]) -> int:
     """A layer may be named in full, relative to the top, or by its file name alone."""
 
     def spelt(source: Source) -> str:

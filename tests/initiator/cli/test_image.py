@@ -41,6 +41,19 @@ def test_a_chain_made_on_a_target_is_indexed_and_described_and_qemu_reads_it(lab
     assert not list(lab.pool.glob("vm/*"))
 
 
+def test_the_layers_of_a_running_export_are_shown_as_those_of_a_stopped_one(lab):
+    top = qemu.chain(lab.pool, "1M", ["write 0 64k"], ["write 64k 64k"])
+    for source in lab.target().uri(top.name), top:
+        stopped = json.loads(run("bassline", "image", "info", source, "--json"))
+        export = lab.export(source)
+        for how in [source], ["--control", export.control]:
+            running = json.loads(run("bassline", "image", "info", *how, "--json"))
+            assert running["layers"][0].pop("allocated")
+            stopped["layers"][0].pop("allocated", None)
+            assert running == stopped
+        assert not export.stop()
+
+
 def test_a_backing_whose_format_is_in_doubt_is_not_guessed(lab):
     qemu.create(lab.dir / "base.qcow2", MIB).rename(base := lab.dir / "base.img")
     create = "bassline", "image", "create", (top := lab.dir / "top.qcow2"), "--backing", base
