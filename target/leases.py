@@ -24,6 +24,7 @@ from bassline.target.store import (
     in_use,
     refusal,
 )
+from bassline.target.surveys import Surveys
 
 log = logging.getLogger(__name__)
 
@@ -119,6 +120,7 @@ class Leases:
         self._swapping = asyncio.Lock()
         """A swap waits for one set while it holds another, so two at once could deadlock."""
         self.admission = Admission(store)
+        self.surveys = Surveys(store)
 
     def __len__(self) -> int:
         return len(self._held)

@@ -125,7 +125,7 @@ class Requests:
         if len(names) > _MOST_LAYERS:
             raise InvalidError(f"a request can ask about {_MOST_LAYERS} layers, not {len(names)}")
         layers = [self._volume_name(Message({"name": name}), writing=False) for name in names]
-        found, unread = await self._leases.store.survey(layers)
+        found, unread = await self._leases.surveys.of(layers)
         after = last = message.get("after", str) or ""
         page: list[dict[str, object]] = []
         hidden, room = set(), _DEPENDANTS_PAGE

@@ -181,12 +181,18 @@ class Opener:
         except UnsupportedError as error:
             raise UnsupportedError(f"cannot rename {source}: {error}; upgrade it") from error
 
+    async def can_peek(self, source: Source) -> bool:
+        """Whether it can be looked at without a lease, which an older target does not allow."""
+        if isinstance(source, Path):
+            return True
+        return (await self.session(*source.targets).connect(source.name)).hands_over
+
     async def peek(self, source: Source, length: int) -> bytes:
         """Up to so many of the first bytes. It takes a lease only at an older target."""
         if isinstance(source, Path):
             return await blocking(f"open {source}", read_start, source, length)
-        connection = await self.session(*source.targets).connect(source.name)
-        if connection.hands_over:
+        if await self.can_peek(source):
+            connection = await self.session(*source.targets).connect(source.name)
             request = Frame(Op.PEEK, length=length, payload=encode(name=source.name))
             return bytes((await connection.call(request)).payload)
         async with await self.open_uncached(source, read_only=True) as volume:

@@ -4,6 +4,7 @@ import os
 import posixpath
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from bassline.common.device import Device
@@ -12,6 +13,7 @@ from bassline.common.disk.threads import blocking
 from bassline.common.eager import Job, run_all
 from bassline.common.errors import (
     BasslineError,
+    BusyError,
     LinkError,
     NotFoundError,
     ProtocolError,
@@ -108,6 +110,8 @@ async def _survey_by_opening(
         existing.add(name)
         if volume.get("writer", str) is None and (doubtful or is_surely_image(name, size)):
             idle.append(name)
+    if existing.isdisjoint(layers):
+        return Survey([], [])
     references: list[Reference] = []
     stamps: dict[str, str | None] = {}
     unread = []
@@ -124,7 +128,11 @@ async def _survey_by_opening(
             return
         except LinkError:
             raise
-        except BasslineError:
+        except BasslineError as error:
+            if isinstance(error, BusyError):
+                with suppress(NotFoundError):
+                    if (await session.ask(Op.INFO, name=name)).get("writer", str) is not None:
+                        return
             unread.extend([name] * has_image_suffix(name))
 
     await run_all(map(examine, idle), _OPENED_AT_ONCE)

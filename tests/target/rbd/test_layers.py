@@ -71,9 +71,9 @@ def test_an_overlay_works_and_notices_one_changed_byte_below(lab, target, model)
     with Client(export.uri) as client:
         scribble(client, model, 1)
     assert export.stop() == 0
-    assert lab.export(lower).stop() == 0  # a writer that changes nothing
+    assert lab.export(lower, "--ignore-dependants").stop() == 0  # a writer that changes nothing
     assert shown(lab, upper) == model
-    export = lab.export(lower)
+    export = lab.export(lower, "--ignore-dependants")
     with Client(export.uri) as client:
         client.write(5000, bytes([model[5000] ^ 1]))  # in no block that is sampled
     assert export.stop() == 0
