@@ -24,6 +24,7 @@ from bassline.initiator.formats.qcow2.header import MAX_CLUSTER_BITS, MIN_CLUSTE
 MAGIC = b"BASSQIDX"
 VERSION = 1
 SUFFIX = ".index"
+DRAFT_SUFFIX = ".index.new"
 # Granules in a slice: 128 MiB of disk, with the usual clusters.
 SLICE = 2048
 

@@ -54,7 +54,7 @@ async def write_index(
     head, span = indexes.encode_head(members, backing.bits), SLICE << backing.bits
     count, done = -(-backing.size // span), 0
     final = with_suffix(top, indexes.SUFFIX)
-    draft = with_suffix(final, ".new")
+    draft = with_suffix(top, indexes.DRAFT_SUFFIX)
 
     async def write_slice(number: int) -> None:
         nonlocal done

@@ -20,6 +20,7 @@ from bassline.common.device import Device
 from bassline.common.errors import BasslineError, InvalidError, NotFoundError, UnsupportedError
 from bassline.initiator.formats.lastseen import LastSeen, meddled_with
 from bassline.initiator.formats.qcow2 import bitmaps, deleting, reshaping
+from bassline.initiator.formats.qcow2 import index as indexes
 from bassline.initiator.formats.qcow2.ancestor import Member
 from bassline.initiator.formats.qcow2.backing import Backing
 from bassline.initiator.formats.qcow2.chain import Chain
@@ -28,6 +29,7 @@ from bassline.initiator.formats.qcow2.create import Layout, create_image
 from bassline.initiator.formats.qcow2.file import ImageFile
 from bassline.initiator.formats.qcow2.header import DamagedError, Header, Link
 from bassline.initiator.formats.qcow2.image import Caches, Image
+from bassline.initiator.formats.qcow2.opening import open_index
 from bassline.initiator.formats.qcow2.stack import Stack, relink
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.formats.work import Progress
@@ -104,7 +106,8 @@ async def merge(
         await reshaping.discard(chain.storage, with_suffix(survivor, DRAFT_SUFFIX))
     if delete and going:
         now = await deleting.delete(chain, going, spare_shared=spare)
-    await reshaping.renew_index(chain, lambda done, total: progress(total, total))
+    if going or await _has_outdated_index(chain):
+        await reshaping.renew_index(chain, lambda done, total: progress(total, total))
     unneeded = [*earlier.kept, *earlier.deleted, *map(str, going)]
     deleted, kept = earlier.deleted + now.deleted, earlier.kept | now.kept
     return Merged(str(survivor), unneeded, deleted, kept, chain.stack.view.depth)
@@ -130,6 +133,17 @@ def number_of(name: str, sources: list[Source]) -> int:
     if len(found) > 1:
         raise InvalidError(f"{sources[-1]} has several layers called {name}; name one in full")
     return found[0]
+
+
+async def _has_outdated_index(chain: Chain) -> bool:
+    """As a merge leaves it that is killed near its end. It clears away half of a new one."""
+    storage, backing = chain.storage, chain.stack.view.backing
+    with suppress(BasslineError):
+        await storage.remove(with_suffix(chain.source, indexes.DRAFT_SUFFIX))
+    if (index := await open_index(storage, chain.source)) is None:
+        return False
+    await index.file.abandon()
+    return backing.index is None or backing.index.depth < len(backing.ancestors)
 
 
 async def _images(chain: Chain, floor: int, ceiling: int) -> list[tuple[Image, Header]]:

@@ -11,6 +11,7 @@ from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.settings import Settings
 from bassline.initiator.formats.qcow2 import copyup, deleting, file
 from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.indexing import index_chain
 from bassline.initiator.formats.qcow2.merge import Order, merge
 from bassline.initiator.formats.qcow2.snapshot import take_snapshot
 from bassline.initiator.formats.work import StoppedError, Work
@@ -266,3 +267,17 @@ async def test_a_size_that_is_no_multiple_of_512_outlives_snapshots_and_merges(t
     qemu.assert_same(await shown(storage), expected)
     qemu.check(path := dump(storage.contents(), tmp_path / "after") / TOP)
     qemu.assert_same(qemu.content(path), expected[: size - size % 512])
+
+
+async def test_a_merge_of_nothing_writes_only_an_index_that_is_out_of_date(tmp_path):
+    mixed_chain(tmp_path, 0)
+    storage, nothing = PowerLossStorage.of(tmp_path), Order("3.qcow2")
+    await merged(storage, nothing)
+    assert not storage.power.changes
+    await index_chain(storage, TOP)
+    changes = storage.power.changes
+    await merged(storage, nothing)
+    assert storage.power.changes == changes
+    storage.disks["1.qcow2"].version += 1
+    await merged(storage, nothing)
+    assert storage.power.changes > changes
