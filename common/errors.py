@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -134,6 +135,11 @@ def trying_to(attempt: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise from_os_error(error, attempt) from error
+
+
+def quoted(value: object) -> str:
+    """As one word of a command that a message advises."""
+    return shlex.quote(str(value))
 
 
 def one_line(text: str) -> str:

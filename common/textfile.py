@@ -5,7 +5,7 @@ import logging
 import os
 from pathlib import Path
 
-from bassline.common.errors import InvalidError, trying_to
+from bassline.common.errors import InvalidError, quoted, trying_to
 from bassline.common.limits import KIB
 
 log = logging.getLogger(__name__)
@@ -33,9 +33,14 @@ def read_secret(path: Path) -> bytes:
     lines = read_small_file(path, _MAX_SECRET).splitlines()
     secret = b"\n".join(filter(None, map(bytes.strip, lines)))
     if not secret:
-        raise InvalidError(f"{path} is empty; fill it with: openssl rand -hex 32 > {path}")
+        raise InvalidError(
+            f"{path} is empty; give it the other side's secret, "
+            "or a new one from `openssl rand -hex 32`"
+        )
     if len(secret) < _WEAK_SECRET:
-        log.warning("the secret in %s is short enough to guess; use: openssl rand -hex 32", path)
+        log.warning(
+            "the secret in %s is short enough to guess; `openssl rand -hex 32` makes one", path
+        )
     if path.is_file() and os.stat(path).st_mode & 0o004:
-        log.warning("every user can read the secret in %s; use: chmod o-r %s", path, path)
+        log.warning("every user can read the secret in %s; run `chmod o-r %s`", path, quoted(path))
     return secret

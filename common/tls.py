@@ -1,12 +1,11 @@
 """TLS contexts from PEM files, which can be renewed while they are in use."""
 
-import shlex
 import ssl
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from bassline.common.errors import InvalidError, reason
+from bassline.common.errors import InvalidError, quoted, reason
 from bassline.common.rotation import Rotating, Watch
 
 
@@ -50,7 +49,7 @@ def _load_identity(context: ssl.SSLContext, certificate: Path, key: Path | None)
     def refuse_password() -> NoReturn:
         file = key or certificate
         raise InvalidError(
-            f"{file} is encrypted; `openssl pkey -in {shlex.quote(str(file))} -out PLAIN.key` "
+            f"{file} is encrypted; `openssl pkey -in {quoted(file)} -out PLAIN.key` "
             "makes a key that is not"
         )
 

@@ -281,7 +281,7 @@ class FolderStore(Store):
                 inside = False
             if not inside:  # one answer for both, so that nothing outside can be probed
                 raise NotFoundError(
-                    f"there is no volume {name} inside the pool; see `bassline volume list`"
+                    f"there is no volume {name} inside the pool; see `bassline volume list TARGET`"
                 )
             yield fd
 

@@ -12,6 +12,7 @@ import uvloop
 
 from bassline.common.commandline import PATH, SIZE, Command, Parsed, options
 from bassline.common.daemon import on_stop_signals
+from bassline.common.errors import BusyError
 from bassline.common.limits import FAILOVER_KEEPALIVE_SECONDS, KEEPALIVE_SECONDS
 from bassline.initiator.cache.policies import Policy
 from bassline.initiator.disks.opener import Opener
@@ -24,6 +25,8 @@ T = TypeVar("T")
 
 SOURCE = Parsed("source", parse_source)
 FORMAT = click.Choice(get_args(Format), case_sensitive=False)
+
+_TAKE_OVER = "Take the volume from its holder, which is fenced."
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 disk_option = click.option(
@@ -93,7 +96,7 @@ cache_options = cache_options_of("256M")
 opening_options = options(
     click.option("--format", type=FORMAT, help="[default: by the name's suffix, or else raw]"),
     click.option("--read-only", is_flag=True, help="Refuse writes, and share with other readers."),
-    click.option("--force", is_flag=True, help="Take the volume from its holder, which is fenced."),
+    click.option("--force", is_flag=True, help=_TAKE_OVER),
     click.option(
         "--migratable",
         is_flag=True,
@@ -144,3 +147,12 @@ def run(settings: Settings, work: Callable[[Opener], Awaitable[T]]) -> T:
         return uvloop.run(main())
     except asyncio.CancelledError:
         raise click.Abort from None
+    except BusyError as error:
+        if _can_take_over(click.get_current_context().command):
+            raise
+        raise BusyError(str(error).replace(", or use --force", "")) from error
+
+
+def _can_take_over(command: click.Command) -> bool:
+    """A target advises --force to any writer. But most commands have none, or another kind."""
+    return any(getattr(option, "help", None) == _TAKE_OVER for option in command.params)

@@ -54,7 +54,9 @@ def up(
     if socket and listen:
         raise click.UsageError("give either --socket PATH or --listen HOST:PORT")
     if listen is not None and not listen.is_loopback():
-        raise click.UsageError("it listens on loopback only; use `bassline export` to go beyond")
+        raise click.UsageError(
+            "it listens on loopback only; beyond, use `bassline export SOURCE --listen HOST:PORT`"
+        )
     ring = choose_ring(ring_dir, no_ring)
     tune_process(polling=True)
     how = settings, ring, socket or listen, control, _announce

@@ -8,7 +8,7 @@ killed export is never replayed.
 import logging
 from typing import NamedTuple
 
-from bassline.common.errors import BasslineError, BusyError, InvalidError, UnsupportedError
+from bassline.common.errors import BasslineError, BusyError, InvalidError, UnsupportedError, quoted
 from bassline.initiator.formats.dependants import DependedOnError, find_dependants, rest_on
 from bassline.initiator.formats.qcow2 import index, reshaping
 from bassline.initiator.formats.qcow2.create import Layout, create_image
@@ -45,12 +45,13 @@ async def plan_revert(storage: Storage, source: Source, name: str) -> Plan:
     if top.header is not None and top.header.snapshot_count:
         raise UnsupportedError(
             f"{source} has internal snapshots, which a revert would lose; "
-            "take a snapshot first with `bassline image snapshot`, which keeps them"
+            f"keep them by taking a snapshot first: `bassline image snapshot {quoted(source)} NAME`"
         )
     if resting := (await find_dependants(storage, [source]))[0]:
         raise DependedOnError(
             f"cannot revert {source}: {rest_on(resting)}; leave it as it is, "
-            "and make a new image over the layer with `bassline image create --backing`"
+            "and make a new image over the layer with "
+            "`bassline image create NEW.qcow2 --backing LAYER`"
         )
     return Plan(top, layers[number - 1], [layer.source for layer in layers[number:-1]])
 

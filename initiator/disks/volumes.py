@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
-from bassline.common.errors import BasslineError, ExistsError, InvalidError, NotFoundError
+from bassline.common.errors import BasslineError, ExistsError, InvalidError, NotFoundError, quoted
 from bassline.common.sizes import format_size
 from bassline.common.wire.frames import Op
 from bassline.common.wire.messages import Message
@@ -102,7 +102,8 @@ def _renamed(source: Source, given: str) -> Source:
     new = follow(source, name)
     if "/" in given and given != new.name and spelt_like(source, parse_source(given)) != new:
         raise InvalidError(
-            f"{source} stays in its folder; give a name alone, or move it with `bassline copy`"
+            f"{source} stays in its folder; give a name alone, or copy it with "
+            f"`bassline copy {quoted(source)} NEW`"
         )
     if new == source:
         raise InvalidError(f"{source} has that name already")

@@ -5,12 +5,11 @@ Only the images that name the layer itself are found. Whatever lies on those is 
 
 import logging
 import os
-import shlex
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from bassline.common.errors import BusyError, one_line
+from bassline.common.errors import BusyError, one_line, quoted
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source, spelt_like
 
@@ -98,9 +97,9 @@ def _cure(resting: Sequence[Resting], harm: Harm) -> str:
         return f"write to an image on top of it instead, or add {FLAG} to spoil {them}"
     if not any(each.certain for each in resting):
         return f"remove or flatten {them} first, or add {FLAG} if it is only a guest's data"
-    how = "`bassline copy`"
+    how = "`bassline copy IMAGE NEW`"
     if source is not None and source.name.lower().endswith(".qcow2"):
-        how = f"`bassline image merge {one_line(shlex.quote(str(source)))}`"
+        how = f"`bassline image merge {one_line(quoted(source))}`"
     return f"first remove {them}, or flatten {them} as with {how}; or add {FLAG} to spoil {them}"
 
 

@@ -23,5 +23,6 @@ def require_supported(source: Source, given: Format | None) -> None:
     """For what makes a disk of zeros, or a qcow2 image on top of one."""
     if format_of(source, given) == "bcow":
         raise UnsupportedError(
-            f"{source} would be an overlay, which only `bassline overlay create` makes or builds on"
+            f"{source} would be an overlay, which is made or built on only by "
+            "`bassline overlay create UPPER --lower SOURCE`"
         )

@@ -79,7 +79,8 @@ class Commands:
         if self._format != "qcow2":
             raise UnsupportedError(
                 f"{self._device.name} is not exported as qcow2; "
-                "put an image over it with `bassline image create --backing`, and export that"
+                "stop the export, put an image over it with "
+                "`bassline image create NEW.qcow2 --backing SOURCE`, and export that"
             )
 
     def _held(self) -> AbstractAsyncContextManager[None]:

@@ -73,7 +73,9 @@ class Disks:
         if not name:
             raise InvalidError("this daemon serves many disks; choose one with --disk NAME")
         if name not in self._by_name:
-            raise NotFoundError(f"there is no disk {name}; see `bassline disk list`")
+            raise NotFoundError(
+                f"there is no disk {name}; see `bassline disk list --control SOCKET`"
+            )
         return self._by_name[name]
 
     async def open_only(self, spec: DiskSpec, *, force: bool, watched: bool) -> None:
@@ -168,7 +170,9 @@ class Disks:
 
     def _require_state(self) -> StateFolder:
         if self._state is None:
-            raise UnsupportedError("an export has just one disk; for more, run `bassline serve`")
+            raise UnsupportedError(
+                "an export has just one disk; for more, see `bassline serve --help`"
+            )
         return self._state
 
     @contextmanager

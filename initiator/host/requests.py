@@ -1,13 +1,18 @@
 """What a daemon can be asked through its control socket. `disk` says which disk is meant."""
 
 import asyncio
+import re
 from collections.abc import Callable, Mapping
 
+from bassline.common.errors import BasslineError
 from bassline.common.wire.messages import Message
 from bassline.initiator.host.control import Handler, Replies
 from bassline.initiator.host.disk import ServedDisk
 from bassline.initiator.host.disks import Disks
 from bassline.initiator.host.spec import DiskSpec
+
+# Options that a refusal may advise, and that `bassline disk add` does not have.
+_DAEMON_OPTION = re.compile(r"--(secret-file|tls-ca|cache-size)\b")
 
 
 class Requests:
@@ -52,7 +57,12 @@ class Requests:
 
     async def _add(self, request: Message) -> Mapping[str, object]:
         force = bool(request.get("force", bool))
-        return (await self._disks.add(DiskSpec.read(request), force=force)).summary()
+        try:
+            return (await self._disks.add(DiskSpec.read(request), force=force)).summary()
+        except BasslineError as error:
+            if not _DAEMON_OPTION.search(str(error)):
+                raise
+            raise BasslineError(f"{error} (on the daemon's command line)") from error
 
     async def _list(self, request: Message) -> Mapping[str, object]:
         return {"disks": [disk.summary() for disk in self._disks]}

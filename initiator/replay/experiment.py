@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from bassline.common.device import Device
 from bassline.common.eager import Job, detach, run_all
-from bassline.common.errors import InvalidError, UnsupportedError, trying_to
+from bassline.common.errors import InvalidError, UnsupportedError, quoted, trying_to
 from bassline.common.limits import MAX_TRACE_FILL
 from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
@@ -141,7 +141,8 @@ class _Experiment:
         if device.size < (size := self.trace.layout.size):
             raise InvalidError(
                 f"the trace needs {format_size(size)} and {device.name} has "
-                f"{format_size(device.size)}; use: bassline volume resize {device.name} {size}"
+                f"{format_size(device.size)}; "
+                f"run `bassline volume resize {quoted(device.name)} {quoted(size)}`"
             )
         with suppress(UnsupportedError):
             await detach(device.zero(0, size, fast=True))

@@ -13,6 +13,7 @@ from bassline.common.errors import (
     InvalidError,
     NotFoundError,
     StorageError,
+    quoted,
     trying_to,
 )
 from bassline.common.limits import MIB
@@ -156,7 +157,9 @@ def _explain_refusal(cluster: Any, config: Config, keyring: str, number: int) ->
     if number == errno.ETIMEDOUT:
         return unreachable(config)
     if number == errno.EIO and (found := _readable(keyring)):
-        return InvalidError(f"{found[0]} is not a Ceph keyring; `ceph auth get {user}` prints one")
+        return InvalidError(
+            f"{found[0]} is not a Ceph keyring; `ceph auth get {quoted(user)}` prints one"
+        )
     return StorageError(
         f"cannot connect to Ceph: {os.strerror(number)}; "
         f"check mon_host in its configuration, and the keyring {keyring}"

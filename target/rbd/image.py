@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar, TypeVarTuple
 
 from bassline.common.disk.threads import blocking
 from bassline.common.eager import Waiters, launch
-from bassline.common.errors import BasslineError, DeniedError, LinkError, UnsupportedError
+from bassline.common.errors import BasslineError, DeniedError, LinkError, UnsupportedError, quoted
 from bassline.common.rangelock import RangeLock
 from bassline.target.rbd.client import Client
 from bassline.target.rbd.config import is_unsafe
@@ -135,10 +135,10 @@ class Image:
                 f"primary, or demote that and run `rbd mirror image promote {spec}`"
             )
         for name, value, source in await self._call("examine", self._unsafe_options):
-            who, where = (self.title, spec) if source == "image" else ("the pool", pool.spec())
+            who, spec = (self.title, spec) if source == "image" else ("the pool", pool.spec())
             raise UnsupportedError(
                 f"{who} sets {name} to {value}, which is not safe for Bassline to write with; "
-                f"`rbd config {source} remove {where} {name}` takes that back"
+                f"`rbd config {quoted(source)} remove {spec} {quoted(name)}` takes that back"
             )
 
     async def set_metadata(self, key: str, value: str) -> None:

@@ -6,11 +6,10 @@ Every method waits for the cluster, so it runs on a thread, and fails with an OS
 import errno
 import json
 import os
-import shlex
 from contextlib import suppress
 from typing import NamedTuple
 
-from bassline.common.errors import BusyError, DeniedError, InvalidError, NotFoundError
+from bassline.common.errors import BusyError, DeniedError, InvalidError, NotFoundError, quoted
 from bassline.target.rbd.config import BLOCKLIST_SECONDS, Config, connect, setting
 from bassline.target.rbd.library import ceph, checked, ffi, from_c, list_options, text, to_c
 
@@ -111,12 +110,12 @@ class Pool:
             raise DeniedError(
                 f"{user} may not blocklist, so this target cannot take a volume over from one "
                 "that has died or hung; add 'profile rbd' to its mon caps, which "
-                f"`ceph auth get {user}` shows, and restart the target"
+                f"`ceph auth get {quoted(user)}` shows, and restart the target"
             )
 
     def spec(self, image: str | None = None) -> str:
         """An image, or else the pool, as it is typed after `rbd`."""
-        return shlex.quote(self._config.pool if image is None else f"{self._config.place}/{image}")
+        return quoted(self._config.pool if image is None else f"{self._config.place}/{image}")
 
     # Small objects. A missing one reads as empty.
 

@@ -163,7 +163,9 @@ async def _find(client: Client, name: str) -> str:
         await swaps.settle(client, image)
         if image_id := await client.call(f"look for {name}", client.pool.find, image):
             return image_id
-    raise NotFoundError(f"there is no volume {name} inside the pool; see `bassline volume list`")
+    raise NotFoundError(
+        f"there is no volume {name} inside the pool; see `bassline volume list TARGET`"
+    )
 
 
 async def _require_same(hold: Hold) -> None:

@@ -10,7 +10,9 @@ from bassline.common.errors import InvalidError
 
 def _parse_digest(text: str) -> bytes:
     if not (match := re.fullmatch(r"(?:sha256:)?([0-9a-f]{64})", text.strip().lower())):
-        raise InvalidError("a digest is the 64 hexadecimal digits that `bassline fs build` prints")
+        raise InvalidError(
+            "a digest is the 64 hexadecimal digits that were printed when the image was built"
+        )
     return bytes.fromhex(match[1])
 
 

@@ -16,7 +16,7 @@ import click
 
 from bassline.common.commandline import PATH
 from bassline.common.disk.threads import blocking
-from bassline.common.errors import InvalidError, one_line
+from bassline.common.errors import InvalidError, one_line, quoted
 from bassline.common.limits import MIB
 from bassline.common.segments import chunks
 from bassline.common.sizes import format_size
@@ -162,7 +162,10 @@ def cat(image: str, paths: tuple[str, ...], digest: bytes | None, settings: Sett
     async def show(opened: FsImage) -> None:
         for path in paths:
             if not stat.S_ISREG((file := await resolve(opened, path, follow=True)).mode):
-                raise InvalidError(f"{path} is not a regular file; see it with `bassline fs ls -l`")
+                raise InvalidError(
+                    f"{path} is not a regular file; "
+                    f"see it with `bassline fs ls -l IMAGE {quoted(path)}`"
+                )
             async for piece in contents(opened, file):
                 if isinstance(piece, int):
                     for _, length in chunks(0, piece, MIB):

@@ -51,7 +51,7 @@ def _verdict(found: Report) -> str:
     if found.dirty:
         return f"{counted or 'has no errors'}, and was left dirty; --repair rebuilds its refcounts"
     if found.errors:
-        return f"{counted}; keep a copy of the file, and try `qemu-img check -r all`"
+        return f"{counted}; keep a copy of the file, and try `qemu-img check -r all FILE`"
     if found.leaks:
         return f"{counted}; its data is safe, and --repair frees {format_size(found.leaked_bytes)}"
     return "is clean"

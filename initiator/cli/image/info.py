@@ -28,9 +28,9 @@ from bassline.initiator.source import Source
 _COLUMNS = "LAYER", "FORMAT", "SIZE", "ALLOCATED", "CLUSTER", "FEATURES"
 _INDEX = {
     "current": "current",
-    "partial": "partial; `bassline image index` completes it",
-    "stale": "stale; `bassline image index` renews it",
-    "none": "none; `bassline image index` makes one",
+    "partial": "partial; `bassline image index SOURCE` completes it",
+    "stale": "stale; `bassline image index SOURCE` renews it",
+    "none": "none; `bassline image index SOURCE` makes one",
 }
 
 

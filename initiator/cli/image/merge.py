@@ -1,12 +1,11 @@
 """bassline image merge"""
 
-import shlex
 from pathlib import Path
 
 import click
 
 from bassline.common.commandline import PATH
-from bassline.common.errors import BasslineError
+from bassline.common.errors import BasslineError, quoted
 from bassline.initiator.cli.image.reshape import reshape
 from bassline.initiator.cli.options import (
     SOURCE,
@@ -82,7 +81,7 @@ def merge(
         name, why = merged.kept.popitem()
         raise BasslineError(
             f"the merge is done, but {name} could not be deleted: {why}; "
-            f"once nothing needs it, use `bassline volume remove {shlex.quote(name)}`"
+            f"once nothing needs it, use `bassline volume remove {quoted(name)}`"
         )
 
 

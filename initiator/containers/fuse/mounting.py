@@ -24,6 +24,7 @@ from bassline.common.errors import (
     NotFoundError,
     StorageError,
     from_os_error,
+    quoted,
     trying_to,
 )
 
@@ -89,7 +90,10 @@ class MountPoint:
             log.warning("replacing the dead mount on %s", self.folder)
             self._detach()
         if self._is_dead():
-            raise BusyError(f"{self.folder} is a dead mount; remove it with `fusermount3 -uz`")
+            raise BusyError(
+                f"{self.folder} is a dead mount; "
+                f"remove it with `fusermount3 -uz {quoted(self.folder)}`"
+            )
         with trying_to(f"mount on {self.folder}"):
             if not stat.S_ISDIR(self.folder.stat().st_mode):
                 raise InvalidError(f"cannot mount on {self.folder}: it is not a folder")

@@ -114,7 +114,7 @@ class Header(NamedTuple):
         if not data.startswith(MAGIC):
             raise InvalidError(
                 f"{name} is not a container image, or its build did not finish; "
-                "make one with `bassline fs build`"
+                "make one with `bassline fs build FROM IMAGE`"
             )
         if len(data) < HEADER_SIZE or sha256(data[:-32]).digest() != data[-32:]:
             raise DamagedError(name, "its header does not match its digest")

@@ -73,7 +73,7 @@ async def _require_unshared(catalog: Catalog, going: list[str], ours: list[str])
         if resting:
             raise DependedOnError(
                 f"{image} must stay, since {rest_on(resting)}; "
-                "remove that, or flatten it with `bassline image merge`"
+                "remove that, or flatten it with `bassline image merge SOURCE`"
             )
 
 

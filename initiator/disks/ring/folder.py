@@ -44,7 +44,7 @@ _LEAST_SPACE = 4 * MIB
 _DRAFT_SECONDS = 60
 _PF_EXITING = 4
 _NO_RING = "a killed export will lose the writes that it has not flushed"
-_CURE = "give --ring-dir a folder on a tmpfs"
+_CURE = "give --ring-dir or $BASSLINE_RING_DIR a folder on a tmpfs"
 
 
 def default_folder() -> Path:

@@ -160,7 +160,10 @@ async def empty_overlay(upper: Device, **fields: Any) -> None:
 async def read_header(upper: Device) -> Header:
     raw = bytes(await upper.read(0, min(upper.size, 3 * SECTOR)))
     if not raw.startswith(MAGIC):
-        raise InvalidError(f"{upper.name} is not an overlay; `bassline overlay create` makes one")
+        raise InvalidError(
+            f"{upper.name} is not an overlay; "
+            "`bassline overlay create NEW --lower SOURCE` makes one"
+        )
     if upper.size < HEADER_PAGES * PAGE:
         raise DamagedError(upper.name, "its header is cut short")
     _, version, flags, kind, bits, slot, size, visible, serial, length, digest = (

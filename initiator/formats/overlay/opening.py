@@ -17,6 +17,7 @@ from bassline.common.errors import (
     InvalidError,
     NotFoundError,
     UnsupportedError,
+    quoted,
 )
 from bassline.common.limits import OVERLAY_MAX_LAYERS
 from bassline.common.sizes import format_size
@@ -79,7 +80,7 @@ async def open_checked_lower(
             raise
         raise NotFoundError(
             f"{source} lies on {header.origin.name}, but {error}; "
-            "if it has moved, use `bassline overlay relink --lower`"
+            f"if it has moved, use `bassline overlay relink {quoted(source)} --lower SOURCE`"
         ) from error
     async with _abandoned_on_failure(lower):
         known, now = Identity.decode(header.origin.identity), await identify(upper, lower, header)
@@ -87,7 +88,7 @@ async def open_checked_lower(
             raise InvalidError(
                 f"{below} has changed under {source}: "
                 f"{known.difference(now) or 'the time or length of a file differs'}; put it back, "
-                "or use `bassline overlay relink` if you are sure of its contents"
+                f"or use `bassline overlay relink {quoted(source)}` if you are sure of its contents"
             )
         if header.committing and not upper.read_only:
             await record(upper, header.origin, lower)
@@ -117,7 +118,7 @@ async def open_lower(
     if len(above) >= OVERLAY_MAX_LAYERS:
         raise InvalidError(
             f"at most {OVERLAY_MAX_LAYERS} overlays can lie on each other; "
-            "make one image of some with `bassline overlay commit --into`"
+            "make one image of some with `bassline overlay commit UPPER --into NEW`"
         )
     return await open_overlay(storage, source, read_only=read_only, above=above)
 
@@ -133,7 +134,7 @@ def locate(source: Source, origin: Origin) -> tuple[Source, Format]:
             return follow(source, name), format
     raise DeniedError(
         f"{source} lies on {name}, which is not a name inside its pool; "
-        "give it one with `bassline overlay relink --lower`"
+        f"give it one with `bassline overlay relink {quoted(source)} --lower SOURCE`"
     )
 
 
@@ -166,7 +167,7 @@ async def create_overlay(
         if (size := lower.size if size is None else size) < lower.size:
             raise InvalidError(
                 f"{below} has {format_size(lower.size)}; make the overlay at least that large, "
-                "and cut it with `bassline volume resize --shrink`"
+                f"and cut it with `bassline volume resize {quoted(source)} {quoted(size)} --shrink`"
             )
         origin = Origin(name, format_of(below, format), (await Identity.of(lower)).encode())
         await storage.create(source, layout.initial_length(size, kind))

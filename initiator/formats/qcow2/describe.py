@@ -70,7 +70,10 @@ async def describe_under(storage: Storage, first: Layer) -> Description:
         while (header := layers[-1].header) is not None and header.backing is not None:
             source = await locate(storage, above := layers[-1].source, header.backing)
             if source in seen:
-                raise InvalidError(f"{above} leads back to {source}; see `qemu-img rebase -u`")
+                raise InvalidError(
+                    f"{above} leads back to {source}; name its right backing file with "
+                    "`qemu-img rebase -u -b BACKING -F FORMAT FILE`"
+                )
             if len(layers) == QCOW2_MAX_LAYERS:
                 raise InvalidError(f"{top} has more than {QCOW2_MAX_LAYERS} layers")
             seen.add(source)

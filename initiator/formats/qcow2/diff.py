@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bassline.common.device import Extent
 from bassline.common.eager import detach
-from bassline.common.errors import BasslineError, BusyError, NotFoundError
+from bassline.common.errors import BasslineError, BusyError, NotFoundError, quoted
 from bassline.initiator.formats.qcow2.entries import Kind
 from bassline.initiator.formats.qcow2.holes import with_holes
 from bassline.initiator.formats.qcow2.stack import Stack
@@ -44,7 +44,9 @@ def _number_of(layer: str, top: Source, stack: Stack) -> int:
     for meaning in map(_identity, meanings):
         if meaning in numbers:
             return numbers[meaning]
-    raise NotFoundError(f"{layer} is not a layer of {top}; `bassline image info` lists them")
+    raise NotFoundError(
+        f"{layer} is not a layer of {top}; `bassline image info {quoted(top)}` lists them"
+    )
 
 
 def _identity(source: Source) -> Source:

@@ -83,4 +83,7 @@ class Flusher:
             try:
                 await self._space.reclaim(clusters)
             except BasslineError as error:
-                log.warning("%s; some clusters are leaked until `bassline image check`", error)
+                log.warning(
+                    "%s; some clusters are leaked until `bassline image check SOURCE --repair`",
+                    error,
+                )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from bassline.common.errors import InvalidError, StorageError, UnsupportedError
+from bassline.common.errors import InvalidError, StorageError, UnsupportedError, quoted
 from bassline.common.limits import QCOW2_MAX_L1, QCOW2_MAX_REFCOUNT_TABLE, QCOW2_MAX_SNAPSHOTS
 
 MAGIC = b"QFI\xfb"
@@ -38,7 +38,7 @@ class DamagedError(StorageError):
     """An image contradicts the format, or itself."""
 
     def __init__(self, name: str, what: str) -> None:
-        super().__init__(f"{name} is damaged: {what}; see `bassline image check`")
+        super().__init__(f"{name} is damaged: {what}; see `bassline image check {quoted(name)}`")
         self.what = what
 
 
@@ -179,7 +179,9 @@ def decode(data: bytes, name: str) -> Header:
     if version not in (2, 3):
         raise UnsupportedError(f"{name} is qcow version {version}; convert it with qemu-img")
     if encryption:
-        raise UnsupportedError(f"{name} uses encryption; decrypt it with `qemu-img convert`")
+        raise UnsupportedError(
+            f"{name} uses encryption; make a plain copy with qemu-img's convert command"
+        )
     if not MIN_CLUSTER_BITS <= bits <= MAX_CLUSTER_BITS:
         raise DamagedError(name, f"its clusters would have 2^{bits} bytes")
 
@@ -226,7 +228,8 @@ def decode(data: bytes, name: str) -> Header:
 def _check_features(header: Header, name: str) -> None:
     if header.incompatible & EXTERNAL_DATA:
         raise UnsupportedError(
-            f"{name} uses an external data file; make one file of it with `qemu-img convert`"
+            f"{name} uses an external data file; make one file of it with "
+            "`qemu-img convert -O qcow2 FILE NEW.qcow2`"
         )
     if unknown := header.incompatible & ~(DIRTY | CORRUPT | COMPRESSION_TYPE | EXTENDED_L2):
         raise UnsupportedError(

@@ -17,7 +17,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bassline.common.device import Device
-from bassline.common.errors import BasslineError, InvalidError, NotFoundError, UnsupportedError
+from bassline.common.errors import (
+    BasslineError,
+    InvalidError,
+    NotFoundError,
+    UnsupportedError,
+    quoted,
+)
 from bassline.initiator.formats.lastseen import LastSeen, meddled_with
 from bassline.initiator.formats.qcow2 import bitmaps, deleting, reshaping
 from bassline.initiator.formats.qcow2 import index as indexes
@@ -85,7 +91,10 @@ async def merge(
     floor = 0 if base is None else number_of(absolute.get(base, base), sources)
     ceiling = len(sources) if into is None else number_of(absolute.get(into, into), sources)
     if floor >= ceiling:
-        raise InvalidError(f"{base} is not below {into or chain.name}; see `bassline image info`")
+        raise InvalidError(
+            f"{base} is not below {into or chain.name}; "
+            f"see `bassline image info {quoted(chain.name)}`"
+        )
     survivor, going = sources[ceiling - 1], sources[floor : ceiling - 1]
     earlier = now = deleting.Outcome([], {})
     if delete:
@@ -129,7 +138,9 @@ def number_of(name: str, sources: list[Source]) -> int:
         number for number, source in enumerate(sources, 1) if Path(source.name).name == name
     ]
     if not found:
-        raise NotFoundError(f"{sources[-1]} has no layer {name}; see `bassline image info`")
+        raise NotFoundError(
+            f"{sources[-1]} has no layer {name}; see `bassline image info {quoted(sources[-1])}`"
+        )
     if len(found) > 1:
         raise InvalidError(f"{sources[-1]} has several layers called {name}; name one in full")
     return found[0]
@@ -162,13 +173,13 @@ async def _check_range(chain: Chain, floor: int, ceiling: int, *, delete: bool) 
     if header.snapshot_count:
         raise UnsupportedError(
             f"{highest.name} has internal snapshots, which a merge into it would lose; "
-            "delete them with `qemu-img snapshot -d`, or merge other layers"
+            "delete them with `qemu-img snapshot -d NAME FILE`, or merge other layers"
         )
     for layer, theirs in going:
         if theirs.snapshot_count and delete:
             raise UnsupportedError(
                 f"{layer.name} has internal snapshots, which would be deleted with it; "
-                "delete them with `qemu-img snapshot -d`, or merge without deleting layers"
+                "delete them with `qemu-img snapshot -d NAME FILE`, or leave out --delete"
             )
     return header
 

@@ -5,7 +5,6 @@ once; and if their stamps are the listed ones, their headers need not be read at
 """
 
 import logging
-import shlex
 from contextlib import suppress
 
 from bassline.common.device import Device
@@ -16,6 +15,7 @@ from bassline.common.errors import (
     LinkError,
     NotFoundError,
     UnsupportedError,
+    quoted,
 )
 from bassline.common.limits import QCOW2_MAX_LAYERS
 from bassline.initiator.formats.qcow2.ancestor import Facts, Member
@@ -75,7 +75,8 @@ async def locate(storage: Storage, above: Source, link: Link) -> Source:
     """What a backing name stands for. Only the target knows where an absolute one leads."""
     if ":" in link.name.partition("/")[0]:  # to QEMU, a protocol
         raise UnsupportedError(
-            f"{above} is backed by {link.name}, which is not a file; see `qemu-img rebase`"
+            f"{above} is backed by {link.name}, which is not a file; copy that to one, and name it "
+            "with `qemu-img rebase -u -b BACKING -F FORMAT FILE`"
         )
     if isinstance(above, RemoteSource) and link.name.startswith("/"):
         return await storage.resolve(above, link.name)
@@ -112,7 +113,9 @@ class _Search:
             self._add(Member(source, link, file, facts))
             above, link = source, facts.backing
         if self._hint is not None:
-            log.info("the index of %s is out of date; `bassline image index` renews it", self._top)
+            log.info(
+                "the index of %s is out of date; `bassline image index SOURCE` renews it", self._top
+            )
 
     async def close(self, *, everything: bool) -> None:
         used = set() if everything else {member.source for member in self.members}
@@ -162,7 +165,8 @@ class _Search:
     def _require_new(self, identity: Source | str, source: Source) -> None:
         if identity in self._seen:
             raise InvalidError(
-                f"the chain of {self._top} comes back to {source}; see `qemu-img rebase -u`"
+                f"the chain of {self._top} comes back to {source}; name the right backing file "
+                "with `qemu-img rebase -u -b BACKING -F FORMAT FILE`"
             )
         self._seen.add(identity)
 
@@ -179,6 +183,6 @@ async def examine_layer(file: Device, link: Link, above: Source) -> Facts:
     if not link.format and (guess := looks_like(bytes(await image.read(0, SECTOR)))):
         raise InvalidError(
             f"{above} does not say what format {link.name} has, and it looks like {guess}; "
-            f"say which with `qemu-img rebase -u -b {shlex.quote(link.name)} -F FORMAT IMAGE`"
+            f"say which with `qemu-img rebase -u -b {quoted(link.name)} -F FORMAT FILE`"
         )
     return Facts(file.size, None, None)

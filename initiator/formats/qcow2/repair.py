@@ -135,5 +135,5 @@ async def _write_flags(found: Findings) -> None:
 
 def _beyond_repair(name: str, what: str) -> StorageError:
     return StorageError(
-        f"{name} is damaged: {what}; keep a copy of the file, and try `qemu-img check -r all`"
+        f"{name} is damaged: {what}; keep a copy of the file, and try `qemu-img check -r all FILE`"
     )

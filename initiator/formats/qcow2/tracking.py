@@ -98,7 +98,7 @@ class Tracker:
             if not 0 < bitmap.entries_for(size, header) * header.cluster_size <= QCOW2_MAX_BITMAP:
                 raise UnsupportedError(
                     f"the dirty bitmap {os.fsdecode(bitmap.name)} of {self._file.name} cannot "
-                    f"cover {size} bytes; delete it with `qemu-img bitmap --remove`"
+                    f"cover {size} bytes; delete it with `qemu-img bitmap --remove FILE NAME`"
                 )
 
     async def store(self, *, size: int | None = None, joining: Sequence[Loaded] = ()) -> None:

@@ -19,6 +19,7 @@ from bassline.common.errors import (
     InvalidError,
     NotFoundError,
     StorageError,
+    quoted,
     reason,
     trying_to,
 )
@@ -46,7 +47,7 @@ def find_driver() -> Driver:
             raise NotFoundError(
                 "the nbd driver answers only in the host's network namespace; attach from there"
             ) from None
-        raise NotFoundError("the kernel has no nbd module loaded; run: modprobe nbd") from None
+        raise NotFoundError("the kernel has no nbd module loaded; run `modprobe nbd`") from None
 
 
 def _find_client() -> str | None:
@@ -114,7 +115,7 @@ class Disk(NamedTuple):
             except OSError as error:
                 raise StorageError(
                     f"cannot flush {self}: {reason(error)}; it stays attached, "
-                    "and `bassline detach --force` gives up its unflushed writes"
+                    f"and `bassline detach --force {quoted(self)}` gives up its unflushed writes"
                 ) from error
             self.disconnect()
 

@@ -60,5 +60,7 @@ class Listener:
                 raise NotFoundError(f"the only export here is {only.name.decode(errors='replace')}")
             return only
         if name not in self.exports:
-            raise NotFoundError("no disk has that name on this socket; see `bassline disk list`")
+            raise NotFoundError(
+                "no disk has that name on this socket; see `bassline disk list --control SOCKET`"
+            )
         return self.exports[name]

@@ -46,7 +46,7 @@ MISTAKES = {
     "bassline exprot": "No such command",
     "bassline up ''": "the path is empty",
     "bassline up disk.img": "--volume disk.img",
-    "bassline volume create new.bcow 1M": "`bassline overlay create`",
+    "bassline volume create new.bcow 1M": "`bassline overlay create ",
     "bassline overlay create new.bcow --lower missing.img": "cannot open missing.img",
     "bassline overlay create new.bcow --lower disk.img --size 1": "at least that large",
     "bassline overlay commit disk.img": "is not an overlay",

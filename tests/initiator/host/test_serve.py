@@ -354,7 +354,7 @@ def test_an_export_has_one_disk_whose_limit_can_change(lab):
     lab.volume("v", 4096)
     export = lab.export(lab.pool / "v", "--iops", "5")
     assert "7 IOPS" in bassline(export, "disk", "set", "v", "--iops", "7")
-    assert "run `bassline serve`" in refused(
+    assert "see `bassline serve --help`" in refused(
         "bassline", "disk", "remove", "v", "--control", export.control
     )
 

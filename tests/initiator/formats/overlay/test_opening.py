@@ -81,7 +81,7 @@ async def test_another_disk_with_the_same_time_is_refused_unless_forced(lab, ope
 async def test_a_lower_layer_can_be_replaced_by_its_copy_in_another_format(lab, opener, stack):
     await copy_disk(opener, lab.pool / "mid.bcow", flat := lab.dir / "flat.qcow2")
     (lab.pool / "mid.bcow").unlink()
-    with pytest.raises(NotFoundError, match="relink --lower"):
+    with pytest.raises(NotFoundError, match=r"relink \S+ --lower"):
         await opener.open(top := lab.pool / "top.bcow")
     await relink_overlay(opener, top, flat)
     assert await contents(opener, top) == stack
