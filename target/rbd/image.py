@@ -123,13 +123,16 @@ class Image:
     async def watchers(self) -> set[str]:
         return await self._call("examine", self._watchers)
 
+    async def is_secondary(self) -> bool:
+        """Whether it is a mirror's copy of an image in another cluster."""
+        may_be = bool(self._features & (_JOURNALING | _NON_PRIMARY))
+        return may_be and await self._call("examine", self._is_secondary)
+
     async def require_writable(self) -> None:
         """Refuses a mirror's copy, and an image or pool that overrides an essential setting."""
         pool = self.client.pool
         spec = pool.spec(image_of(self.title))
-        if self._features & (_JOURNALING | _NON_PRIMARY) and await self._call(
-            "examine", self._is_secondary
-        ):
+        if await self.is_secondary():
             raise DeniedError(
                 f"{self.title} is a non-primary mirror image, which can only be read; write to the "
                 f"primary, or demote that and run `rbd mirror image promote {spec}`"

@@ -252,7 +252,6 @@ class Pool:
             -errno.EBUSY: f"it is open elsewhere, or migrating; see `rbd status {spec}`",
             -errno.ENOTEMPTY: f"it has RBD snapshots; see `rbd snap ls --all {spec}`",
             -errno.EMLINK: f"it is in an RBD group; `rbd info {spec}` names that",
-            -errno.EROFS: "it is a non-primary mirror image; remove the primary",
         }
         if (result := ceph().rbd_remove(self.io, to_c(image))) in cures:
             raise BusyError(f"cannot remove the image {image}: {cures[result]}")

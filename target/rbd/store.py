@@ -12,10 +12,12 @@ from bassline.common.eager import run_all
 from bassline.common.errors import (
     BasslineError,
     BusyError,
+    DeniedError,
     ExistsError,
     InvalidError,
     LinkError,
     NotFoundError,
+    StorageError,
 )
 from bassline.common.references import Survey
 from bassline.common.segments import Buffer
@@ -121,7 +123,15 @@ class RbdStore(Store):
         hold = Hold(client, await _find(client, name), OpenRequest(name, True, b""))
         async with reserved(client, name, removing=hold.image_id), hold.vacated():
             await _require_same(hold)
-            await client.call(f"remove {name}", client.pool.remove, image_of(name))
+            try:
+                await client.call(f"remove {name}", client.pool.remove, image_of(name))
+            except StorageError as error:  # of a mirror's copy, librbd says only "Invalid argument"
+                async with await Image.open(client, hold.image_id, name, watched=False) as image:
+                    if not await image.is_secondary():
+                        raise
+                raise DeniedError(
+                    f"{name} is a non-primary mirror image; remove the primary, and it follows"
+                ) from error
 
     async def swap(self, a: str, b: str) -> None:
         if dirname(a) != dirname(b):

@@ -256,6 +256,8 @@ async def test_the_command_that_a_refusal_quotes_lifts_it(ceph, place, store):
     for words in "create {} --size 1M", "mirror image enable {} snapshot", "mirror image demote {}":
         ceph.run("rbd", *words.format(f"{POOL}/copy").split())
     async with ceph.store(POOL) as whole:
+        with pytest.raises(BasslineError, match="remove the primary"):
+            await whole.remove("copy")
         for where, name, cause in (store, "a b", "blocking_aio to 0"), (whole, "copy", "non-prim"):
             with pytest.raises(BasslineError, match=cause) as refusal:
                 await where.open(name, writable=True)
