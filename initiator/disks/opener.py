@@ -179,7 +179,9 @@ class Opener:
         try:
             await self.session(*source.targets).ask(Op.RENAME, name=source.name, other=new.name)
         except UnsupportedError as error:
-            raise UnsupportedError(f"cannot rename {source}: {error}; upgrade it") from error
+            raise UnsupportedError(
+                f"the target of {source} is too old to rename it; upgrade the target"
+            ) from error
 
     async def can_peek(self, source: Source) -> bool:
         """Whether it can be looked at without a lease, which an older target does not allow."""

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
-from bassline.common.errors import BasslineError, ExistsError, InvalidError, NotFoundError, quoted
+from bassline.common.errors import (
+    BasslineError,
+    ExistsError,
+    InvalidError,
+    NotFoundError,
+    UnsupportedError,
+    quoted,
+)
 from bassline.common.sizes import format_size
 from bassline.common.wire.frames import Op
 from bassline.common.wire.messages import Message
@@ -132,7 +139,10 @@ async def _settle_index(opener: Opener, old: Source, new: Source | None) -> bool
 
 
 async def space(opener: Opener, where: RemoteSource) -> Space:
-    reply = await opener.session(*where.targets).ask(Op.SPACE)
+    try:
+        reply = await opener.session(*where.targets).ask(Op.SPACE)
+    except UnsupportedError as error:
+        raise UnsupportedError("the target is too old to measure its pool; upgrade it") from error
     return Space(reply.need("size", int), reply.need("free", int))
 
 
