@@ -24,7 +24,7 @@ _ROW = "{:>15}  {:>15}  {}"
 @target_options
 @with_settings(cache_size=32 << 20)
 def diff(source: Source, since: str, as_json: bool, settings: Settings) -> None:
-    """List the extents that have changed since a snapshot, for an incremental backup.
+    """List the extents that have changed since a snapshot, for a backup tool of your own.
 
     While the top is exported, compare two of the layers below it.
 

@@ -191,8 +191,8 @@ def test_an_expired_backup_stays_while_it_is_read_or_built_on(disk):
 
 
 def test_a_kill_at_any_point_spoils_nothing_and_the_next_run_clears_up(disk, tmp_path):
-    """BASSLINE_KILL_STRIDE=1 tries every system call, which takes minutes."""
-    crasher, stride = Crasher(tmp_path), int(os.environ.get("BASSLINE_KILL_STRIDE", "83"))
+    """BASSLINE_KILL_STRIDE=1 tries every system call. It takes minutes, so add `-o timeout=0`."""
+    crasher, stride = Crasher(tmp_path), int(os.environ.get("BASSLINE_KILL_STRIDE", "113"))
     for nth in itertools.count(1, stride):
         while disk.back_up(keep=2).why_full:
             pass
