@@ -8,9 +8,14 @@ import re
 import struct
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-from bassline.common.limits import QCOW2_MAX_BITMAP, QCOW2_MAX_BITMAP_DIRECTORY
+from bassline.common.limits import (
+    QCOW2_MAX_BITMAP,
+    QCOW2_MAX_BITMAP_DIRECTORY,
+    QCOW2_MAX_SIDE_TABLES,
+)
 from bassline.common.segments import Buffer
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.entries import words
@@ -61,6 +66,10 @@ class Bitmap(NamedTuple):
     def entries_for(self, size: int, header: Header) -> int:
         return -(-self.bits_for(size) >> header.cluster_bits + 3)
 
+    def fitting_entries(self, size: int, header: Header) -> int:
+        """The nearest to entries_for() that QEMU opens, which will do for an inconsistent one."""
+        return min(max(self.entries_for(size, header), 1), QCOW2_MAX_BITMAP >> header.cluster_bits)
+
     def encode(self) -> bytes:
         fields = self.table_offset, self.table_entries, self.flags, _DIRTY_TRACKING
         entry = _ENTRY.pack(*fields, self.granularity_bits, len(self.name), 0) + self.name
@@ -86,8 +95,8 @@ class Bits:
                 pages[page] = pages.get(page, 0) | (1 << count) - 1 << within
             bit += count
 
-    def add_cluster(self, index: int, data: Buffer, granularity_bits: int) -> None:
-        """One of a stored bitmap, whose granularity may be another."""
+    def add_cluster(self, index: int, data: Buffer, granularity_bits: int, size: int) -> None:
+        """One of a stored bitmap, whose granularity may be another, for a disk of `size`."""
         for page, at in enumerate(range(0, len(data), _PAGE), index * len(data) // _PAGE):
             if not (bits := int.from_bytes(data[at : at + _PAGE], "little")):
                 continue
@@ -95,8 +104,8 @@ class Bits:
                 self.pages[page] = self.pages.get(page, 0) | bits
                 continue
             for run in re.finditer("1+", f"{bits:b}"[::-1]):
-                first = page * _PAGE_BITS + run.start()
-                self.add(first << granularity_bits, len(run[0]) << granularity_bits)
+                if (offset := page * _PAGE_BITS + run.start() << granularity_bits) < size:
+                    self.add(offset, min(len(run[0]) << granularity_bits, size - offset))
 
 
 class Clusters:
@@ -167,6 +176,8 @@ async def read_directory(image: Image, header: Header) -> list[Bitmap]:
         at += len(bitmap.encode())
     if at != size or len({bitmap.name for bitmap in bitmaps}) != count:
         raise DamagedError(image.name, "the bitmap directory is not what the header says")
+    if 8 * sum(bitmap.table_entries for bitmap in bitmaps) > QCOW2_MAX_SIDE_TABLES:
+        raise DamagedError(image.name, "the tables of its bitmaps are impossibly large")
     return bitmaps
 
 
@@ -183,31 +194,42 @@ async def read_cluster(image: Image, header: Header, entry: int) -> Buffer:
     return (b"\xff" if entry else b"\0") * header.cluster_size
 
 
-async def load(bitmaps: Sequence[Bitmap], layers: Iterable[tuple[Image, Header]]) -> list[Loaded]:
+async def load(
+    bitmaps: Sequence[Bitmap],
+    layers: Iterable[tuple[Image, Header]],
+    below: Iterable[tuple[Image, Header]] = (),
+) -> list[Loaded]:
     """Each of `bitmaps` with the bits that its namesakes have in `layers`, from the top down.
 
     This is how libvirt reads a chain: each layer's bitmap may have only that layer's changes, and
     the first layer without the name is older than the bitmap. So one inconsistent part spoils all.
+    So does a name that returns under such a layer, even in `below`: its writes went untracked.
     """
     loaded = {each.name: Loaded(each, Bits(each.granularity_bits)) for each in bitmaps}
     wanted = {each.name for each in bitmaps if each.is_consistent}
+    ended, spoilt = set[bytes](), set[bytes]()
     for image, header in layers:
-        whole = set()
-        try:
-            parts = [part for part in await read_directory(image, header) if part.name in wanted]
-            wanted = {part.name for part in parts}
-            for part in parts:
-                if part.is_consistent:
-                    await _add_bits(image, header, part, loaded[part.name].bits)
-                    whole.add(part.name)
-        except DamagedError:
-            pass
-        for name in wanted - whole:
-            bitmap = loaded[name].bitmap
-            spoilt = bitmap._replace(flags=bitmap.flags | IN_USE)
-            loaded[name] = Loaded(spoilt, Bits(bitmap.granularity_bits))
-        if not (wanted := whole):
+        if not (wanted or ended):
             break
+        whole = set()
+        with suppress(DamagedError):
+            parts = {part.name: part for part in await read_directory(image, header)}
+            spoilt |= ended & parts.keys()
+            ended |= wanted - parts.keys()
+            wanted &= parts.keys()
+            for name in wanted:
+                if parts[name].is_consistent:
+                    await _add_bits(image, header, parts[name], loaded[name].bits)
+                    whole.add(name)
+        spoilt |= wanted - whole
+        wanted = whole
+    for image, header in below if ended else ():
+        with suppress(DamagedError):
+            spoilt |= ended & {part.name for part in await read_directory(image, header)}
+    for name in spoilt:
+        bitmap = loaded[name].bitmap
+        flagged = bitmap._replace(flags=bitmap.flags | IN_USE)
+        loaded[name] = Loaded(flagged, Bits(bitmap.granularity_bits))
     return list(loaded.values())
 
 
@@ -215,7 +237,7 @@ async def _add_bits(image: Image, header: Header, bitmap: Bitmap, bits: Bits) ->
     for index, entry in enumerate(await read_table(image, header, bitmap)):
         if entry:
             data = await read_cluster(image, header, entry)
-            bits.add_cluster(index, data, bitmap.granularity_bits)
+            bits.add_cluster(index, data, bitmap.granularity_bits, header.size)
 
 
 def _is_cluster(offset: int, header: Header) -> bool:

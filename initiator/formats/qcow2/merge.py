@@ -12,6 +12,7 @@ import hashlib
 import logging
 import os
 import secrets
+from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -200,8 +201,7 @@ def _lowest(members: list[Member], floor: int, link: Link | None) -> list[Member
 async def _relink_top(chain: Chain, floor: int, link: Link | None) -> None:
     view, trouble = chain.stack.view, None
     file, old, tracker = view.file, view.backing, chain.stack.tracker
-    going = await _images(chain, floor, view.depth - 1) if tracker else []
-    theirs = await bitmaps.load(tracker.bitmaps if tracker else [], going)
+    theirs = await _with_bits(chain, tracker.bitmaps if tracker else [], floor, view.depth - 1)
     async with chain.paused():
         await chain.stack.join_bitmaps(theirs)
         await chain.stack.finish()
@@ -241,19 +241,31 @@ async def _make_draft(
             with suppress(BasslineError):  # for the next try
                 await stack.finish()
             raise
-        await stack.join_bitmaps(await _bitmaps_of(await _images(chain, floor, ceiling)))
+        await stack.join_bitmaps(await _bitmaps_of(chain, floor, ceiling))
         await stack.finish()
         await relink(device, link)
         return await LastSeen.of(device)
 
 
-async def _bitmaps_of(layers: list[tuple[Image, Header]]) -> list[bitmaps.Loaded]:
-    """Those of the first layer, each with what the others have under its name."""
+async def _bitmaps_of(chain: Chain, floor: int, ceiling: int) -> list[bitmaps.Loaded]:
+    """Those of the range's highest layer, each with what the others have under its name."""
+    layer = chain.stack.view.backing.ancestors[ceiling - 1]
     try:
-        return await bitmaps.load(await bitmaps.read_directory(*layers[0]), layers)
+        own = await bitmaps.read_directory(layer, await layer.header())
     except DamagedError as error:
-        log.warning("the dirty bitmaps in %s are void from now on: %s", layers[0][0].name, error)
+        log.warning("the dirty bitmaps in %s are void from now on: %s", layer.name, error)
         return []
+    return await _with_bits(chain, own, floor, ceiling)
+
+
+async def _with_bits(
+    chain: Chain, wanted: Sequence[bitmaps.Bitmap], floor: int, ceiling: int
+) -> list[bitmaps.Loaded]:
+    """Each with what the layers above `floor` and up to `ceiling` have under its name."""
+    if not wanted:
+        return []
+    layers, below = await _images(chain, floor, ceiling), await _images(chain, 0, floor)
+    return await bitmaps.load(wanted, layers, below)
 
 
 def _seal(members: list[Member], floor: int) -> bytes:

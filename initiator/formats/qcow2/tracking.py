@@ -13,7 +13,6 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 from bassline.common.errors import UnsupportedError
-from bassline.common.limits import QCOW2_MAX_BITMAP
 from bassline.initiator.formats.qcow2 import bitmaps as stored
 from bassline.initiator.formats.qcow2 import header as headers
 from bassline.initiator.formats.qcow2.bitmaps import (
@@ -26,7 +25,7 @@ from bassline.initiator.formats.qcow2.bitmaps import (
 )
 from bassline.initiator.formats.qcow2.entries import pack_words
 from bassline.initiator.formats.qcow2.file import ImageFile
-from bassline.initiator.formats.qcow2.header import DamagedError
+from bassline.initiator.formats.qcow2.header import SECTOR, DamagedError
 from bassline.initiator.formats.qcow2.writer import Writer
 
 log = logging.getLogger(__name__)
@@ -50,18 +49,23 @@ class Tracker:
     @classmethod
     async def open(cls, file: ImageFile, writer: Writer) -> Self | None:
         """None if there are no bitmaps, or none that can be kept. It writes nothing."""
-        header = file.header
+        header, own = file.header, set[int]()
+
+        def claim(clusters: Iterable[int]) -> None:
+            for cluster in clusters:
+                if cluster in own or cluster in file.metadata or cluster >= writer.space.end:
+                    raise DamagedError(file.name, "a bitmap is in a cluster that is not its own")
+                own.add(cluster)
+
         try:
             if not (bitmaps := await stored.read_directory(file, header)):
                 return None
             header.with_extension(headers.BITMAPS_EXTENSION, bytes(stored.EXTENSION.size))
-            own = list(file.clusters_of(*stored.directory_of(header, file.name)[:2]))
+            claim(file.clusters_of(*stored.directory_of(header, file.name)[:2]))
             for bitmap in (each for each in bitmaps if each.is_consistent):
+                claim(file.clusters_of(bitmap.table_offset, 8 * bitmap.table_entries))
                 table = await stored.read_table(file, header, bitmap)
-                own += file.clusters_of(bitmap.table_offset, 8 * len(table))
-                own += (entry >> header.cluster_bits for entry in table if entry > ALL_ONES)
-            if len(set(own) - file.metadata) < len(own) or max(own) >= writer.space.end:
-                raise DamagedError(file.name, "a bitmap is in a cluster that is not its own")
+                claim(entry >> header.cluster_bits for entry in table if entry > ALL_ONES)
         except (DamagedError, UnsupportedError) as error:
             log.warning("the dirty bitmaps in %s are void from now on: %s", file.name, error)
             return None
@@ -95,7 +99,7 @@ class Tracker:
         """Refuses a size of the disk at which QEMU would no longer open the image."""
         header = self._file.header
         for bitmap in (each for each in self.bitmaps if each.is_consistent):
-            if not 0 < bitmap.entries_for(size, header) * header.cluster_size <= QCOW2_MAX_BITMAP:
+            if bitmap.entries_for(size, header) != bitmap.fitting_entries(size, header):
                 raise UnsupportedError(
                     f"the dirty bitmap {os.fsdecode(bitmap.name)} of {self._file.name} cannot "
                     f"cover {size} bytes; delete it with `qemu-img bitmap --remove FILE NAME`"
@@ -110,6 +114,9 @@ class Tracker:
         file, old = self._file, self._file.header
         file.require_sound()
         size = old.size if size is None else size
+        if size > old.size and old.size % SECTOR:  # no bit was kept for what QEMU could not see
+            for bits in self._changes.values():
+                bits.add(old.size - 1, 1)
         replaced = list(file.clusters_of(*stored.directory_of(old, file.name)[:2]))
         own, others = {b.name: b for b in self.bitmaps}, {j.bitmap.name: j for j in joining}
         bitmaps = []
@@ -146,14 +153,15 @@ class Tracker:
         file, header = self._file, self._file.header
         table = await stored.read_table(file, header, bitmap) if bitmap.table_offset else []
         replaced += file.clusters_of(bitmap.table_offset, 8 * len(table))
-        count, added = bitmap.entries_for(size, header), Clusters(sets, header.cluster_size)
+        count, added = bitmap.fitting_entries(size, header), Clusters(sets, header.cluster_size)
         replaced += (entry >> header.cluster_bits for entry in table[count:] if entry > ALL_ONES)
         # The last cluster before a resize or after it, whose spare bits must be zero.
         edge = [min(len(table), count) - 1] if table and size != header.size else []
         table = table[:count] + [0] * (count - len(table))
+        kept = bitmap.bits_for(min(size, header.size + -header.size % SECTOR))
         for index in sorted(index for index in {*added, *edge} if index < count):
             before = bytes(await stored.read_cluster(file, header, entry := table[index]))
-            used = bitmap.bits_for(min(size, header.size)) - 8 * index * header.cluster_size
+            used = kept - 8 * index * header.cluster_size
             if (data := added.over(index, before, used)) != before:
                 if entry > ALL_ONES:
                     replaced.append(entry >> header.cluster_bits)

@@ -4,6 +4,7 @@ import itertools
 import random
 import shutil
 from contextlib import asynccontextmanager, suppress
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -162,6 +163,56 @@ async def test_an_inconsistent_part_spoils_the_merged_bitmap(tmp_path, into):
     qemu.check(tmp_path / into)
 
 
+@pytest.mark.parametrize("base", [None, "0.qcow2"])
+@pytest.mark.parametrize("into", ["2.qcow2", "3.qcow2"])
+async def test_a_merge_does_not_hide_a_layer_that_was_written_untracked(tmp_path, base, into):
+    top = libvirt_chain(tmp_path)
+    qemu.img("bitmap", "--remove", tmp_path / "1.qcow2", "b")
+    async with opened(top) as chain:
+        await merge(chain, Order(base, into), patience=0)
+    assert qemu.bitmaps(tmp_path / into) == {"b": ["in-use", "auto"]}
+    qemu.check(tmp_path / into)
+
+
+def directory_in(data):
+    """Where it is, and where the first bitmap's table is."""
+    directory, _, _ = bitmaps.directory_of(decode(bytes(data), ""), "")
+    return directory, int.from_bytes(data[directory : directory + 8])
+
+
+async def test_the_spare_bits_of_a_coarse_bitmap_cost_a_merge_nothing(tmp_path):
+    data = bytearray(tracked(base := tmp_path / "0.qcow2", "1M", granularity=1 << 23).read_bytes())
+    _, table = directory_in(data)
+    data[table : table + 8] = bitmaps.ALL_ONES.to_bytes(8)
+    base.write_bytes(data)
+    async with opened(top := tracked(tmp_path / TOP, "2M", base.name, granularity=512)) as chain:
+        await merge(chain, Order(), patience=0)
+    assert qemu.dirty(top, "b") == [(0, MIB)]
+
+
+@pytest.mark.parametrize("size", [0, 4 << 40])
+async def test_an_inconsistent_bitmap_passes_through_a_snapshot_at_any_size(tmp_path, size):
+    path = tracked(tmp_path / TOP, granularity=512)
+    attempt("qemu-io", "-c", "write 0 4k", "-c", "sigraise 9", path)
+    async with opened(path) as chain:
+        await chain.resize(size)
+        await take_snapshot(chain, "frozen.qcow2", patience=0)
+    assert qemu.bitmaps(path) == {"b": ["in-use", "auto"]}
+    qemu.check(path)
+
+
+async def test_a_partial_last_sector_is_dirty_once_qemu_can_see_it(tmp_path):
+    data = bytearray(tracked(path := tmp_path / TOP, "1M").read_bytes())
+    data[24:32] = (MIB + 100).to_bytes(8)
+    path.write_bytes(data)
+    async with opened(path) as chain:
+        await chain.write(MIB, b"tail")
+    async with opened(path) as chain:
+        await chain.resize(2 * MIB)
+    assert qemu.content(path)[MIB : MIB + 4] == b"tail"
+    assert qemu.dirty(path, "b") == [(MIB, K64)]
+
+
 async def everything(chain):
     await chain.write(5000, b"one")
     await chain.flush()
@@ -237,7 +288,7 @@ async def test_a_size_that_a_bitmap_cannot_have_is_refused(tmp_path):
 
 async def test_a_bitmap_that_claims_another_table_is_given_up(tmp_path, caplog):
     data = bytearray(tracked(path := tmp_path / TOP, "1M", None, "write 0 4k").read_bytes())
-    directory, _, _ = bitmaps.directory_of(header := decode(bytes(data), ""), "")
+    (directory, _), header = directory_in(data), decode(bytes(data), "")
     data[directory : directory + 8] = header.refcount_table_offset.to_bytes(8)
     path.write_bytes(data)
     async with opened(path) as chain:
@@ -245,3 +296,19 @@ async def test_a_bitmap_that_claims_another_table_is_given_up(tmp_path, caplog):
     assert "void from now on" in caplog.text
     assert not decode(path.read_bytes(), "").autoclear
     assert qemu.content(path)[K64 : K64 + 3] == b"new"
+
+
+async def test_bitmaps_that_share_a_table_are_given_up_without_reading_it_for_each(
+    tmp_path, monkeypatch
+):
+    data = bytearray(tracked(path := tmp_path / TOP, "1M").read_bytes())
+    directory, table = directory_in(data)
+    crowd = [bitmaps.Bitmap(b"%d" % number, 16, bitmaps.AUTO, table, 1) for number in range(1000)]
+    listed = b"".join(bitmap.encode() for bitmap in crowd)
+    data[directory : directory + len(listed)] = listed
+    place = bitmaps.EXTENSION.pack(len(crowd), len(listed), directory)
+    path.write_bytes(data.replace(bitmaps.EXTENSION.pack(1, 32, directory), place))
+    monkeypatch.setattr(bitmaps, "read_table", reads := AsyncMock(wraps=bitmaps.read_table))
+    async with opened(path):
+        assert not decode(path.read_bytes(), "").autoclear
+    assert 0 < reads.await_count <= 2
