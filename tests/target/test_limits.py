@@ -90,7 +90,7 @@ async def secure(lab):
 
 async def begin_handshake(target):
     """Gives the connection, and whether the target has answered the first message."""
-    tls = ssl.create_default_context().wrap_bio(
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).wrap_bio(
         ssl.MemoryBIO(), hello := ssl.MemoryBIO(), False, "a"
     )
     with suppress(ssl.SSLWantReadError):
@@ -114,6 +114,7 @@ async def test_a_tls_handshake_counts_as_a_connection(secure, monkeypatch):
 
 
 async def test_only_so_many_handshakes_are_begun_just_to_refuse(secure, monkeypatch):
+    monkeypatch.setattr("bassline.common.wire.link.LOGIN_SECONDS", 3600)  # no stranger lapses
     monkeypatch.setattr("bassline.target.connection.MAX_CONNECTIONS", 1)
     first = await secure.dial()
     strangers = [await begin_handshake(secure) for _ in range(70)]
