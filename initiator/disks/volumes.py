@@ -6,12 +6,13 @@ import stat
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from bassline.common.device import Device
 from bassline.common.disk.threads import blocking
 from bassline.common.errors import (
     BasslineError,
+    BusyError,
     ExistsError,
     InvalidError,
     NotFoundError,
@@ -86,7 +87,14 @@ async def rename(
     opener: Opener, source: Source, name: str, *, ignore_dependants: bool = False
 ) -> Source:
     """Gives the new source. An image's index follows, at the latest when it is run again."""
+    from bassline.initiator.disks.ring.folder import has_leftover
+
     new = _renamed(source, name)
+    if any(has_leftover(source, format) for format in get_args(Format)):  # rings go by name
+        raise BusyError(
+            f"{source} is in use, or was when its export was killed, and has unflushed writes; "
+            "stop that export, after starting it again if it was killed"
+        )
     try:
         if not ignore_dependants:
             await require_no_dependants(opener, source, "rename")
@@ -120,12 +128,17 @@ def _renamed(source: Source, given: str) -> Source:
 
 
 async def _settle_index(opener: Opener, old: Source, new: Source | None) -> bool:
-    """Moves the index of an image that has gone to `new`, or removes it. Gives whether it moved."""
+    """Moves the index of an image that has gone to `new`, or removes it. Gives whether it moved.
+
+    What a killed merge has listed for deletion must not pass to the next image of that name.
+    """
     if format_of(old) != "qcow2":
         return False
+    from bassline.initiator.formats.qcow2.deleting import forget
     from bassline.initiator.formats.qcow2.index import SUFFIX
     from bassline.initiator.formats.qcow2.opening import open_index
 
+    await forget(opener, old)
     if (index := await open_index(opener, old)) is None:
         return False
     await index.file.abandon()

@@ -6,13 +6,16 @@ a file beside the top, from which the next try finishes the job. docs/chains.md 
 
 import json
 import logging
+import os
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from crc32c import crc32c
 
+from bassline.common.disk.threads import blocking
 from bassline.common.errors import (
     BasslineError,
     DeniedError,
@@ -25,6 +28,7 @@ from bassline.initiator.formats.dependants import find_dependants, rest_on
 from bassline.initiator.formats.qcow2 import index, reshaping
 from bassline.initiator.formats.qcow2.ancestor import Member
 from bassline.initiator.formats.qcow2.chain import Chain
+from bassline.initiator.formats.qcow2.opening import open_index
 from bassline.initiator.formats.storage import Storage
 from bassline.initiator.source import Source, follow, name_from, with_suffix
 
@@ -63,7 +67,8 @@ def decode(data: bytes) -> list[Listed]:
     body = data[_HEAD.size :]
     if data.startswith(_HEAD.pack(_MAGIC, crc32c(body))):
         with suppress(ValueError, TypeError, RecursionError):
-            return [Listed(str(name), stamp) for name, stamp in json.loads(body)]
+            listed = [Listed(str(name), stamp) for name, stamp in json.loads(body)]
+            return [each for each in listed if b"\0" not in os.fsencode(each.name)]
     return []
 
 
@@ -82,6 +87,12 @@ async def announce(chain: Chain, going: Sequence[Member]) -> None:
         log.warning("if this merge is interrupted, its layers may be left behind: %s", error)
 
 
+async def forget(storage: Storage, top: Source) -> None:
+    """Drops the list, once it is done with or no longer speaks for the image of that name."""
+    with suppress(BasslineError):  # if the target is away, the list stays for the next try
+        await storage.remove(with_suffix(top, SUFFIX))
+
+
 async def finish_earlier(chain: Chain, *, spare_shared: bool) -> Outcome:
     """Deletes what an interrupted merge has listed, if it has left the chain and is as it was."""
     storage, file = chain.storage, with_suffix(chain.source, SUFFIX)
@@ -90,10 +101,16 @@ async def finish_earlier(chain: Chain, *, spare_shared: bool) -> Outcome:
             listed = decode(bytes(await device.read(0, min(device.size, _MAX_SIZE))))
     except (NotFoundError, DeniedError, InvalidError):  # then none can have been written
         return Outcome([], {})
+    if isinstance(file, Path) and await blocking(f"examine {file}", _is_foreign, file):
+        log.warning("%s is another user's, so the layers that it lists are left alone", file)
+        return Outcome([], {})
     in_chain = {name_from(chain.source, each.source) for each in reshaping.members_of(chain)}
     layers, doubts = [], {}
     for name, stamp in (layer for layer in listed if layer.name not in in_chain):
-        source = follow(chain.source, name)
+        try:
+            source = follow(chain.source, name)
+        except BasslineError:  # no merge has listed that
+            continue
         try:
             async with await storage.open_uncached(source, read_only=True) as device:
                 if stamp is None or device.stamp != stamp:
@@ -134,11 +151,18 @@ async def delete(
         kept = dict.fromkeys(map(str, layers[:count]), f"{layer} needs it")
         kept[str(layer)] = reasons[layer]
         break
-    with suppress(BasslineError):  # if the target is away, the list stays for the next try
-        await storage.remove(with_suffix(chain.source, SUFFIX))
+    await forget(storage, chain.source)
     return Outcome([name for name in map(str, layers) if name not in kept], kept)
 
 
+def _is_foreign(file: Path) -> bool:
+    """In a shared folder, anybody could leave a list of files for us to delete."""
+    return file.lstat().st_uid not in (os.geteuid(), 0)
+
+
 async def _remove_index(storage: Storage, layer: Source) -> None:
+    """Only if it is one, since other programs use the suffix too."""
     with suppress(BasslineError):
-        await storage.remove(with_suffix(layer, index.SUFFIX))
+        if (found := await open_index(storage, layer)) is not None:
+            await found.file.abandon()
+            await storage.remove(with_suffix(layer, index.SUFFIX))

@@ -98,7 +98,7 @@ async def merge(
         )
     survivor, going = sources[ceiling - 1], sources[floor : ceiling - 1]
     earlier = now = deleting.Outcome([], {})
-    if delete:
+    if delete and not going:  # otherwise this is no rerun of a merge that has taken effect
         earlier = await deleting.finish_earlier(chain, spare_shared=spare)
     if going:
         header = await _check_range(chain, floor, ceiling, delete=delete)
@@ -106,6 +106,8 @@ async def merge(
         header.linked_to(link)  # a name that does not fit is refused before the work
         if delete:
             await deleting.announce(chain, members[floor : ceiling - 1])
+        else:
+            await deleting.forget(chain.storage, chain.source)
         if ceiling == len(sources):
             await copy_up(chain, floor, progress)
             await _relink_top(chain, floor, link)

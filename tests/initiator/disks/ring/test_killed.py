@@ -260,3 +260,14 @@ def test_a_folder_that_others_can_write_to_is_not_used(lab, ring_dir):
     assert "needs a private folder" in refused.stderr
     assert "a killed export will lose" in lab.export(source).log
     assert not list(ring_dir.iterdir())
+
+
+@pytest.mark.parametrize("where", ["remote", "local"])
+def test_a_rename_does_not_part_a_volume_from_them(lab, where):
+    source, model = make(lab, where, "base")
+    scribble(lab, export := lab.export(source), model, 1)
+    export.kill()
+    assert "starting it again" in attempt("bassline", "volume", "rename", source, "new").stderr
+    assert lab.export(source).stop() == 0
+    run("bassline", "volume", "rename", source, "new")
+    assert (lab.pool / "new").read_bytes() == model

@@ -13,10 +13,12 @@ from bassline.initiator.formats.qcow2 import copyup, deleting, file
 from bassline.initiator.formats.qcow2.chain import Chain
 from bassline.initiator.formats.qcow2.indexing import index_chain
 from bassline.initiator.formats.qcow2.merge import Order, merge
+from bassline.initiator.formats.qcow2.reshaping import members_of
 from bassline.initiator.formats.qcow2.snapshot import take_snapshot
 from bassline.initiator.formats.work import StoppedError, Work
 from tests.support import qemu
 from tests.support.model import churn
+from tests.support.programs import require_root, run
 from tests.support.reshaping import TOP, Judge, backing_names, crashes_of, mixed_chain, shown
 from tests.support.storage import PowerLossStorage, dump
 
@@ -281,3 +283,47 @@ async def test_a_merge_of_nothing_writes_only_an_index_that_is_out_of_date(tmp_p
     storage.disks["1.qcow2"].version += 1
     await merged(storage, nothing)
     assert storage.power.changes > changes
+
+
+def leave_list(top, *layers):
+    file = top.with_name(top.name + deleting.SUFFIX)
+    file.write_bytes(deleting.encode([deleting.Listed(*layer) for layer in layers]))
+    return file
+
+
+async def test_a_list_does_not_outlive_a_merge_that_keeps_its_layers(tmp_path):
+    names, top = mixed_chain(tmp_path, 0), tmp_path / TOP
+    async with Opener(Settings()) as opener, await Chain.open(opener, top, read_only=True) as chain:
+        await deleting.announce(chain, members_of(chain))
+    await merged_on_disk(top, Order())
+    await merged_on_disk(top, Order(delete=True))
+    assert {path.name for path in tmp_path.iterdir()} == set(names)
+
+
+@pytest.mark.parametrize("how", ["rm", "remove", "rename"])
+async def test_a_list_does_not_pass_to_the_next_image_of_its_name(tmp_path, monkeypatch, how):
+    await killed_after_its_merge(tmp_path, monkeypatch, order := Order(delete=True))
+    top = tmp_path / TOP
+    if how == "rm":
+        top.unlink()
+        qemu.create(top, "1M", qemu.create(tmp_path / "other.qcow2", "1M").name)
+    else:
+        run("bassline", "volume", how, top, *["old.qcow2"] * (how == "rename"))
+        qemu.create(top, "1M")
+    await merged_on_disk(top, order)
+    assert (tmp_path / "base.img").exists()
+
+
+@pytest.mark.parametrize("name", ["mail", "a\0b"])
+async def test_a_made_up_list_deletes_nothing(tmp_path, name):
+    leave_list(top := qemu.create(tmp_path / TOP, "1M"), (name, None))
+    (bystander := tmp_path / "mail.index").write_text("another program's")
+    await merged_on_disk(top, Order(delete=True))
+    assert bystander.exists()
+
+
+async def test_the_list_of_another_user_is_ignored(tmp_path, monkeypatch):
+    require_root()
+    await killed_after_its_merge(tmp_path, monkeypatch, order := Order(delete=True))
+    os.chown(tmp_path / f"{TOP}{deleting.SUFFIX}", 12345, -1)
+    assert not (await merged_on_disk(tmp_path / TOP, order)).deleted
