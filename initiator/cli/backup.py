@@ -40,6 +40,12 @@ from bassline.initiator.source import Source, parse_source, parse_target
 @click.option("--format", type=FORMAT, help="SOURCE's.  [default: by the name's suffix, or raw]")
 @click.option("--keep", type=click.IntRange(1), metavar="N", help="Remove all but the newest N.")
 @click.option("--full", is_flag=True, help="Copy everything, and start a new chain.")
+@click.option(
+    "--ring-dir",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    metavar="FOLDER",
+    help="That of a local SOURCE's export, in case it was killed.",
+)
 @click.option("--list", "listing", is_flag=True, help="List the backups in FOLDER, and make none.")
 @json_option
 @target_options
@@ -52,6 +58,7 @@ def backup(
     format: Format | None,
     keep: int | None,
     full: bool,
+    ring_dir: Path | None,
     listing: bool,
     as_json: bool,
     settings: Settings,
@@ -70,7 +77,7 @@ def backup(
     """
     check_disk_option(disk, control)
     if listing:
-        if source or control or format or keep or full:
+        if source or control or format or keep or full or ring_dir:
             raise click.UsageError("--list takes only FOLDER")
         _list(settings, _parse_folder(folder), as_json)
         return
@@ -83,7 +90,9 @@ def backup(
 
     async def job(opener: Opener, work: Work) -> Made:
         chosen = given if isinstance(given, RunningDisk) else StoppedDisk(opener, given, format)
-        task = back_up(opener, chosen, place, keep=keep, full=full, progress=work)
+        task = back_up(
+            opener, chosen, place, keep=keep, full=full, ring_dir=ring_dir, progress=work
+        )
         return await asyncio.create_task(task)
 
     tune_process()

@@ -1,10 +1,12 @@
 """The list of one disk's backups, which lies in their folder."""
 
 import asyncio
+import re
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import asdict, dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Literal, Self
 
@@ -141,6 +143,14 @@ async def state_of(storage: Storage, folder: Source, backup: Backup) -> State:
 def stem_of(disk: Source) -> str:
     """What the names of a disk's backups and checkpoints begin with."""
     return Path(disk.name).name.removesuffix(".qcow2")
+
+
+def backup_name(disk: Source, number: int, time: datetime) -> str:
+    return f"{stem_of(disk)}-{number:04}-{time:%Y%m%dT%H%M%SZ}.qcow2"
+
+
+def is_named_as_backup(image: Source) -> bool:
+    return re.search(r"-\d{4,}-\d{8}T\d{6}Z\.qcow2$", image.name) is not None
 
 
 def inside(folder: Source, name: str) -> Source:

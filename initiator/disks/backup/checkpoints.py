@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from bassline.common.device import Device
-from bassline.common.errors import BasslineError
+from bassline.common.errors import BasslineError, NotFoundError
 from bassline.common.limits import MIB
 from bassline.common.wire.messages import Message
 from bassline.initiator.disks.backup.catalog import file_name, stem_of
@@ -118,8 +118,17 @@ class Checkpoints:
         return frozen
 
     def holds(self, name: str | None) -> bool:
-        """Whether the ledger has it, which shows that it was taken of this disk."""
+        """Whether the ledger has it, which shows that it was taken of this disk or its original."""
         return name in self._ledger.held
+
+    async def is_original(self, name: str) -> bool:
+        """Whether a checkpoint is the very file that the ledger knows, and not a copy of it."""
+        try:
+            file = await self._storage.open_uncached(self._beside(name), read_only=True)
+        except NotFoundError:
+            return False
+        async with file:
+            return file.stamp in self._ledger.stamps
 
     def has(self, name: str | None) -> bool:
         """Whether a checkpoint is in the chain, even if it no longer counts."""

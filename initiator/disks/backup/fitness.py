@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bassline.common.errors import BusyError, UnsupportedError
 from bassline.common.wire.frames import Frame, Op
+from bassline.initiator.disks.backup.catalog import is_named_as_backup
 from bassline.initiator.disks.backup.disk import Disk
 from bassline.initiator.disks.opener import Opener
 from bassline.initiator.disks.ring.folder import has_leftover
@@ -43,6 +44,8 @@ async def why_not_to_freeze(opener: Opener, disk: Disk) -> str | None:
         return "the disk is exported read-only"
     if header.incompatible & headers.CORRUPT:
         return "the image is marked corrupt"
+    if is_named_as_backup(source):
+        return "the image is named as a backup, which must stay as it is"
     if resting := (await find_dependants(opener, [source]))[0]:
         return f"the disk is left as it is, since {rest_on(resting)}"
     if isinstance(source, Path):
@@ -53,14 +56,16 @@ async def why_not_to_freeze(opener: Opener, disk: Disk) -> str | None:
     return None
 
 
-async def awaits_writer(opener: Opener, disk: Disk, backup_was_killed: bool) -> bool:
+async def awaits_writer(
+    opener: Opener, disk: Disk, ring_dir: Path | None, *, backup_was_killed: bool = False
+) -> bool:
     """Whether an export that was killed or cut off may have writes to bring back.
 
     It could bring them only to the very same file. A backup that was killed has none.
     """
     if disk.running:
         return False
-    if has_leftover(source := disk.source, disk.format):
+    if has_leftover(source := disk.source, disk.format, ring_dir):
         return True
     if isinstance(source, Path) or backup_was_killed:
         return False

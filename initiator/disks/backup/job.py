@@ -5,8 +5,10 @@ then the catalog has it as unwanted, so the next run removes whatever a killed o
 """
 
 import logging
+import os
 from contextlib import AsyncExitStack, suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +22,7 @@ from bassline.common.errors import (
     trying_to,
 )
 from bassline.initiator.disks.backup import retention
-from bassline.initiator.disks.backup.catalog import Backup, Catalog, inside, stem_of
+from bassline.initiator.disks.backup.catalog import Backup, Catalog, backup_name, inside
 from bassline.initiator.disks.backup.checkpoints import Checkpoints
 from bassline.initiator.disks.backup.disk import Disk
 from bassline.initiator.disks.backup.fitness import awaits_writer, why_not_to_freeze
@@ -61,6 +63,7 @@ async def back_up(
     *,
     keep: int | None = None,
     full: bool = False,
+    ring_dir: Path | None = None,
     progress: Progress = lambda done, total: None,
 ) -> Made:
     """Run it in a Task, and stop it through `progress` rather than by cancelling that."""
@@ -69,7 +72,7 @@ async def back_up(
         _make_folder(folder)
     async with Catalog.open(opener, folder, disk.source) as catalog:
         await retention.finish_interrupted(catalog, progress)
-        job = _Job(opener, disk, catalog, progress)
+        job = _Job(opener, disk, catalog, ring_dir, progress)
         made = await (job.read_only(hindrance) if hindrance else job.with_checkpoints(full=full))
         if keep is not None:
             try:
@@ -89,9 +92,17 @@ def _make_folder(folder: Path) -> None:
 
 
 class _Job:
-    def __init__(self, opener: Opener, disk: Disk, catalog: Catalog, progress: Progress) -> None:
+    def __init__(
+        self,
+        opener: Opener,
+        disk: Disk,
+        catalog: Catalog,
+        ring_dir: Path | None,
+        progress: Progress,
+    ) -> None:
         self._opener, self._disk, self._catalog, self._progress = opener, disk, catalog, progress
         self._contents, self._time = catalog.contents, datetime.now(UTC)
+        self._awaits_writer = partial(awaits_writer, opener, disk, ring_dir)
 
     async def read_only(self, why: str) -> Made:
         """A full backup that leaves the disk exactly as it is."""
@@ -100,16 +111,15 @@ class _Job:
         return made
 
     async def with_checkpoints(self, *, full: bool) -> Made:
-        disk, backups = self._disk, self._contents.backups
+        disk = self._disk
         async with AsyncExitStack() as closing:
             try:
                 checkpoints = await closing.enter_async_context(
                     Checkpoints.open(self._opener, disk)
                 )
-                if await awaits_writer(self._opener, disk, checkpoints.was_killed_writing):
+                if await self._awaits_writer(backup_was_killed=checkpoints.was_killed_writing):
                     return await self.read_only(_UNFINISHED)
-                # A disk that is now reached by another address is known by its checkpoint.
-                if not (backups and checkpoints.holds(backups[-1].checkpoint)):
+                if not await self._is_known_by(checkpoints):
                     self._require_same_disk()
                 frozen = await checkpoints.freeze(self._progress)
             except DeniedError as error:
@@ -117,6 +127,14 @@ class _Job:
                     raise
                 return await self.read_only(str(error))
             return await self._from_frozen(frozen, checkpoints, full)
+
+    async def _is_known_by(self, checkpoints: Checkpoints) -> bool:
+        """Whether it is the catalog's disk, even if at another address. A copy of that is not."""
+        backups, known = self._contents.backups, parse_source(self._contents.source)
+        if not (backups and (name := backups[-1].checkpoint) and checkpoints.holds(name)):
+            return False
+        has_moved = isinstance(known, Path) and not os.path.lexists(known)
+        return has_moved or await checkpoints.is_original(name)
 
     def _require_same_disk(self) -> None:
         """Or the backups of one would expire those of the other."""
@@ -138,14 +156,19 @@ class _Job:
             raise
         except BasslineError:
             with suppress(BasslineError):  # or a backup that fails every night would add a layer
-                await checkpoints.merge_spent(self._progress)
+                await self._merge_spent(checkpoints)
             raise
         try:
             await checkpoints.release_older(holder)
-            await checkpoints.merge_spent(self._progress)
+            await self._merge_spent(checkpoints)
         except BasslineError as error:
             made.trouble.append(f"the disk's older checkpoints could not be merged: {error}")
         return made
+
+    async def _merge_spent(self, checkpoints: Checkpoints) -> None:
+        """Not if an export has started during the copying, and has been killed."""
+        if not await self._awaits_writer():
+            await checkpoints.merge_spent(self._progress)
 
     async def _write(self, frozen: Chain, checkpoints: Checkpoints, full: bool) -> Made:
         why = "--full was given" if full else await self._why_full(checkpoints)
@@ -193,7 +216,7 @@ class _Job:
         number = contents.backups[-1].number if contents.backups else 0
         while True:
             number += 1
-            name = f"{stem_of(self._disk.source)}-{number:04}-{self._time:%Y%m%dT%H%M%SZ}.qcow2"
+            name = backup_name(self._disk.source, number, self._time)
             if not await self._catalog.has_file(name):
                 break
         contents.source = str(self._disk.source)

@@ -55,10 +55,12 @@ def default_folder() -> Path:
     return Path(f"/dev/shm/bassline-{os.geteuid()}")
 
 
-def has_leftover(source: Source, format: Format | None) -> bool:
-    """Whether a ring in the default folder has writes for a source that nobody has open."""
-    with suppress(OSError):
-        return any(map(RingFile.has_records, _paths_in(default_folder(), source, format)))
+def has_leftover(source: Source, format: Format | None, also_in: Path | None = None) -> bool:
+    """Whether a ring in the default folder or `also_in` has writes for a source that is closed."""
+    for folder in filter(None, (default_folder(), also_in)):
+        with suppress(OSError):
+            if any(map(RingFile.has_records, _paths_in(folder, source, format))):
+                return True
     return False
 
 

@@ -7,7 +7,10 @@ from pathlib import Path
 import pytest
 
 from bassline.common.limits import KIB, MIB
+from bassline.initiator.disks.backup.disk import StoppedDisk
+from bassline.initiator.disks.backup.job import back_up
 from bassline.initiator.disks.reverting import revert
+from bassline.initiator.source import parse_source
 from tests.support import qemu
 from tests.support.backups import with_opener
 from tests.support.crashing import Crasher
@@ -80,6 +83,37 @@ def test_a_backup_does_not_cost_a_killed_export_its_writes(lab, killed):
     assert "did not close" in run("bassline", "backup", killed, lab.dir / "safe", env=elsewhere)
     with Client(lab.export(killed).uri) as client:
         assert client.read(0, 5) == b"ring\2"
+
+
+def test_a_ring_in_another_folder_is_spared_too(lab):
+    top, rings = qemu.create(lab.pool / "vm.qcow2", MIB), ("--ring-dir", lab.dir / "other-rings")
+    with Client((export := lab.export(top, *rings)).uri) as client:
+        client.write(0, b"ring")
+        export.kill()
+    assert "did not close" in backup(top, lab.dir / "safe", *rings)["reason"]
+    with Client(lab.export(top, *rings).uri) as client:
+        assert client.read(0, 4) == b"ring"
+
+
+def test_an_export_that_is_killed_during_the_copying_keeps_its_writes(lab):
+    source, safe = lab.target().uri(qemu.create(lab.pool / "vm.qcow2", MIB).name), lab.dir / "safe"
+    backup(source, safe)
+    exports = []
+
+    def meanwhile(done, total):
+        if not exports and any(safe.glob("*.partial")):
+            exports.append(export := lab.export(source))
+            with Client(export.uri) as client:
+                client.write(0, b"ring")
+                export.kill()
+
+    def job(opener):
+        disk = StoppedDisk(opener, parse_source(source), None)
+        return back_up(opener, disk, safe, progress=meanwhile)
+
+    with_opener(job)
+    with Client(lab.export(source).uri) as client:
+        assert client.read(0, 4) == b"ring"
 
 
 def test_a_killed_export_s_ring_never_reaches_a_reverted_disk(lab, killed):

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -148,6 +149,26 @@ def test_disks_share_a_folder_unless_they_share_a_name(disk, tmp_path):
     with pytest.raises(ExistsError, match="another folder"):
         namesake.run(disk.safe)
     assert namesake.layers() == ["vm.qcow2"]
+
+
+def test_a_copy_of_a_disk_does_not_expire_the_backups_of_the_original(disk, tmp_path):
+    disk.back_up()
+    home = disk.path.parent
+    disk.path = shutil.copytree(home, tmp_path / "copy") / disk.path.name
+    with pytest.raises(ExistsError, match="another folder"):
+        disk.run(keep=1)
+    disk.check_all()
+    shutil.rmtree(home)  # so it has been moved
+    assert disk.back_up().backup.full
+    disk.path = disk.path.parent.rename(home) / disk.path.name
+    assert not disk.back_up().backup.full
+
+
+def test_a_backup_of_a_backup_leaves_it_as_it_is(disk, tmp_path):
+    disk.path, before = disk.back_up().image, names(disk.safe)
+    disk.back_up(tmp_path / "far")
+    assert names(disk.safe) == before
+    assert [each.state for each in disk.listed()] == ["ok"]
 
 
 def test_a_second_backup_at_once_is_refused_and_the_listing_is_not(disk, tmp_path):
