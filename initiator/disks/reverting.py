@@ -6,9 +6,17 @@ killed export is never replayed.
 """
 
 import logging
+from pathlib import Path
 from typing import NamedTuple
 
-from bassline.common.errors import BasslineError, BusyError, InvalidError, UnsupportedError, quoted
+from bassline.common.errors import (
+    BasslineError,
+    BusyError,
+    DeniedError,
+    InvalidError,
+    UnsupportedError,
+    quoted,
+)
 from bassline.initiator.formats.dependants import DependedOnError, find_dependants, rest_on
 from bassline.initiator.formats.qcow2 import index, reshaping
 from bassline.initiator.formats.qcow2.create import Layout, create_image
@@ -41,6 +49,8 @@ async def plan_revert(storage: Storage, source: Source, name: str) -> Plan:
     number = number_of(name, [layer.source for layer in layers])
     if number == len(layers):
         raise InvalidError(f"{name} is the image itself; name a layer below it")
+    if isinstance(source, Path) and not source.stat().st_mode & 0o222:  # root could go on
+        raise DeniedError(f"{source} is write-protected; first `chmod u+w {quoted(source)}`")
     top = layers[-1]
     if top.header is not None and top.header.snapshot_count:
         raise UnsupportedError(

@@ -136,6 +136,8 @@ def test_a_revert_asks_first_and_spares_what_others_rest_on(tmp_path):
     assert "rests on it" in refused(*command, tmp_path / "1.qcow2", "0.qcow2", "--yes")
     assert "has no layer" in refused(*command, top, "other.qcow2", "--yes")
     assert "the image itself" in refused(*command, top, top.name, "--yes")
+    top.chmod(0o444)
+    assert "write-protected" in refused(*command, top, "0.qcow2", "--yes")
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
