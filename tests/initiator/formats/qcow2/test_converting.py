@@ -53,5 +53,7 @@ def test_written_zeros_take_no_clusters_and_a_ragged_end_is_padded(lab):
 def test_a_layer_of_the_source_cannot_be_overwritten(lab):
     top = qemu.chain(lab.pool, MIB, ["write 0 4k"], [])
     before = (base := lab.pool / "0.qcow2").read_bytes()
-    assert "locked" in refused("bassline", "copy", top, base, "--overwrite")
+    copy = "bassline", "copy", top, base, "--overwrite"
+    assert "1.qcow2" in refused(*copy)
+    assert "locked" in refused(*copy, "--ignore-dependants")
     assert base.read_bytes() == before
