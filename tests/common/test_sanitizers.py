@@ -26,6 +26,7 @@ def sanitized(tmp_path_factory):
         "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",  # Python itself leaks
     }
     prelude = f"from tests.support import kernels; kernels.load({str(library)!r})\n"
+    prelude += "import os; del os.environ['LD_PRELOAD']\n"  # QEMU's tools hang with it
     return lambda code: attempt(sys.executable, "-c", prelude + code, env=env, cwd=ROOT)
 
 
