@@ -63,7 +63,9 @@ def listening(place: int | Path) -> bool:
     """Asks the kernel, because a trial connection would make an export flush."""
     if isinstance(place, Path):
         sockets = map(str.split, Path("/proc/net/unix").read_text().splitlines())
-        return any(row[3] == "00010000" and row[-1] == str(place) for row in sockets)
+        # The kernel keeps the name that a socket was bound to, and Bassline's are renamed.
+        names = str(place), str(place.with_name(f".{place.name}~"))
+        return place.exists() and any(row[3] == "00010000" and row[-1] in names for row in sockets)
     return f":{place:04X} 00000000:0000 0A" in Path("/proc/net/tcp").read_text()
 
 
