@@ -20,7 +20,7 @@ PROGRAMS = {"bassline": cli, "bassline-target": target_cli}
 # Commands of other programs, each in the one form that is whole and destroys nothing unasked.
 OTHERS = [
     r"ceph (status|osd pool ls|auth get \S+)",
-    r"chmod o-r \S+",
+    r"chmod (o-r|u\+w) \S+",
     r"fusermount3 -uz \S+",
     r"modprobe nbd",
     r"openssl (rand -hex 32|pkey -in \S+ -out \S+)",
